@@ -1,0 +1,53 @@
+"""Timing, tables and folders that all benchmarks share."""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+OUTPUT = Path(__file__).parent.parent / "output"
+DATA_SOURCES = {
+    "images": "barbara, boat, cameraman, couple, house and man of Set12 (GitHub: cszn/DnCNN)",
+    "fruit": "Zeiler's ten fruit images (GitHub: mechatoz/convolt)",
+    "mitbih_100.npz": "record 100 of the MIT-BIH Arrhythmia Database (Moody and Mark, PhysioNet), "
+    "saved as the arrays signal, fs, beats and labels",
+}
+
+
+def timed(function, repeats=1):
+    """Return the result of ``function()`` and the median of its running times in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return result, float(np.median(times))
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def print_header(*columns):
+    """Start a Markdown table."""
+    print_row(*columns)
+    print_row(*["---"] * len(columns))
+
+
+def print_row(*cells):
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("| " + " | ".join(texts) + " |", flush=True)
+
+
+def data_path(folder, name):
+    """Return the path of a public data set, or exit saying where it comes from."""
+    path = Path(folder or "data", name)
+    if not path.exists():
+        sys.exit(f"{path} is missing. Pass --data FOLDER, where {name} is {DATA_SOURCES[name]}.")
+    return path
+
+
+def output_path(name):
+    OUTPUT.mkdir(exist_ok=True)
+    return OUTPUT / name

@@ -1,0 +1,7 @@
+"""Convolutional sparse coding and sparse recovery as scikit-learn estimators."""
+
+from ._estimators.block_lasso import *  # noqa: F403
+from ._estimators.cosparse import *  # noqa: F403
+from ._estimators.unfolded import *  # noqa: F403
+
+__version__ = "0.1.0"

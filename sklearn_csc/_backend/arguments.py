@@ -1,0 +1,79 @@
+"""Checks of scalar arguments. Each error names the argument, its value and the cure."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+
+def check_option(name: str, value: object, options: Collection[str | None]) -> None:
+    """Require ``value`` to be one of ``options``."""
+    if not (isinstance(value, str | None) and value in options):
+        valid = ", ".join(repr(option) for option in options)
+        raise ValueError(f"{name}={value!r} is not a valid option. Use one of {valid}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Require a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name}={value!r} is not a boolean. Use True or False.")
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    at_least: float | None = None,
+    above: float | None = None,
+    at_most: float | None = None,
+    below: float | None = None,
+    integer: bool = False,
+    optional: bool = False,
+) -> None:
+    """Require a finite number within the given bounds; ``optional`` admits ``None``."""
+    if value is None and optional:
+        return
+    if (
+        isinstance(value, Integral if integer else Real)
+        and not isinstance(value, bool)
+        and math.isfinite(number := float(value))
+        and (at_least is None or number >= at_least)
+        and (above is None or number > above)
+        and (at_most is None or number <= at_most)
+        and (below is None or number < below)
+    ):
+        return
+    bounds = {">=": at_least, ">": above, "<=": at_most, "<": below}
+    limits = " and".join(f" {sign} {bound}" for sign, bound in bounds.items() if bound is not None)
+    kind = "an integer" if integer else "a finite number"
+    raise ValueError(
+        f"{name}={value!r} is not valid. Use {kind}{limits}{', or None' if optional else ''}."
+    )
+
+
+def check_shape(name: str, value: Any, *, max_axes: int = 3) -> tuple[int, ...]:
+    """Return a length, or a sequence of lengths, as a tuple of positive integers."""
+    lengths = tuple(value) if np.iterable(value) else (value,)
+    if not 1 <= len(lengths) <= max_axes or not all(
+        isinstance(length, Integral) and not isinstance(length, bool) and int(length) > 0
+        for length in lengths
+    ):
+        raise ValueError(f"{name}={value!r} is not a shape. Use 1 to {max_axes} positive integers.")
+    return tuple(int(length) for length in lengths)
+
+
+def check_rng(random_state: Any) -> np.random.Generator:
+    """Turn ``None``, a seed, a ``RandomState`` or a ``Generator`` into a host generator."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    try:
+        legacy = check_random_state(random_state)
+    except ValueError as error:
+        raise ValueError(
+            f"random_state={random_state!r} is not valid. Use None, an integer from 0 to "
+            "2**32 - 1, or a NumPy RandomState or Generator."
+        ) from error
+    return np.random.default_rng(legacy.randint(2**31, size=4))

@@ -1,0 +1,45 @@
+"""Refusing work that cannot fit in memory, and batching the work that can."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+BATCH_BYTES = 2**29
+"""The working memory that one batch of samples may take, on the host or on a device."""
+
+_ALWAYS_FITS = 2**26
+_UNKNOWN_LIMIT = 2**40
+
+
+def memory_limit() -> int:
+    """Return the least of the machine's memory, the container's and the process's cap, in bytes."""
+    limits = [_UNKNOWN_LIMIT]
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for cgroup_file in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", cgroup_file).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(n_bytes: float, what: str, cure: str = "Use a smaller problem.") -> None:
+    """Raise ``MemoryError`` if ``what`` needs more than three quarters of the memory limit."""
+    if n_bytes > _ALWAYS_FITS and n_bytes > (allowed := 0.75 * memory_limit()):
+        raise MemoryError(
+            f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and at most "
+            f"{allowed / 1e9:,.1f} GB can be used here. {cure}"
+        )
+
+
+def batches(n_samples: int, bytes_per_sample: float, min_batches: int = 1) -> list[slice]:
+    """Split the samples into even batches within ``BATCH_BYTES``, of one sample at the least."""
+    most_samples = max(1, int(BATCH_BYTES // max(bytes_per_sample, 1)))
+    n_batches = min(n_samples, max(min_batches, -(-n_samples // most_samples)))
+    return [
+        slice(n_samples * index // n_batches, n_samples * (index + 1) // n_batches)
+        for index in range(n_batches)
+    ]

@@ -1,0 +1,146 @@
+"""What all estimators share: input checks, devices, safe fits and convergence warnings."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Self, TypeVar, cast
+
+import array_api_compat
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._backend.arrays import Array, device_of, divide, namespace, to_host
+from .._backend.conversion import as_float_array
+from .._solvers.solution import Solution
+
+Fit = TypeVar("Fit", bound=Callable[..., Any])
+
+
+def atomic(fit: Fit) -> Fit:
+    """Restore the estimator if ``fit`` fails or is interrupted.
+
+    The method must rebind its fitted attributes and never write into them.
+    """
+
+    @wraps(fit)
+    def guarded(self: BaseEstimator, *args: Any, **kwargs: Any) -> Any:
+        before = dict(vars(self))
+        try:
+            return fit(self, *args, **kwargs)
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    return cast(Fit, guarded)
+
+
+def warn_unconverged(solution: Solution, tol: float, cure: str) -> None:
+    """Warn with the gap reached if any sample missed its tolerance."""
+    missed = ~solution.converged
+    if not missed.any():
+        return
+    worst = np.max(divide(solution.dual_gap, np.abs(solution.objective))[missed])
+    reached = f": the relative duality gap reached is {worst:.2e}" if np.isfinite(worst) else ""
+    warnings.warn(
+        f"{missed.sum()} of {missed.size} samples did not converge to tol={tol:g} in "
+        f"{solution.n_iter[missed].max()} iterations{reached}. {cure}",
+        ConvergenceWarning,
+        stacklevel=3,
+    )
+
+
+class Estimator(BaseEstimator):
+    """Base of every estimator in the package.
+
+    Fitted arrays live where the training data lived. ``device="cuda"`` moves only the work:
+    call ``to_device`` on the checked input, and bring results back with ``like(result, X)``.
+    """
+
+    _home: str
+    """The name of the library and device of the training data."""
+
+    def to_cpu(self) -> Self:
+        """Return a copy that holds NumPy arrays and runs on the CPU, to store or use there."""
+        moved = copy.copy(self)
+        moved.__dict__ = _on_host(vars(self))
+        if getattr(moved, "device", None) is not None:
+            moved.device = None
+        if hasattr(moved, "_home"):
+            moved._home = _home_of(np.empty(0))
+        return moved
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.array_api_support = True
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = getattr(self, "allow_nan", False) is True
+        if tags.transformer_tags is not None:
+            tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _check_data(
+        self, X: Any, method: str, *, allow_complex: bool = False, any_width: bool = False
+    ) -> Array:
+        """Return ``X`` as a batch of float samples; ``method="fit"`` records its features.
+
+        Only the first two axes are compared with the training data, and with ``any_width`` none.
+        """
+        if method != "fit":
+            check_is_fitted(self)
+        cure = "Fill in those entries, or drop those samples."
+        if hasattr(self, "allow_nan"):
+            cure = "Pass allow_nan=True to treat them as missing."
+        allow_nan = self.__sklearn_tags__().input_tags.allow_nan
+        data = as_float_array(
+            "X", X, allow_nan=allow_nan, allow_complex=allow_complex, nan_cure=cure
+        )
+        _check_is_batch(tuple(data.shape))
+        if method == "fit":
+            self._home = _home_of(data)
+        else:
+            self._check_home(data, method)
+        if not any_width:
+            named = X if hasattr(X, "columns") else data
+            validate_data(self, named, reset=method == "fit", skip_check_array=True)
+        return data
+
+    def _check_home(self, data: Array, method: str) -> None:
+        if getattr(self, "device", None) is None and _home_of(data) != self._home:
+            raise ValueError(
+                f"Inputs passed to {type(self).__name__}.{method}() must use the same namespace "
+                f"and device as those passed to fit(): got {_home_of(data)}, fitted on "
+                f"{self._home}. Move the input, or call to_cpu() on the estimator."
+            )
+
+
+def _home_of(array: Array) -> str:
+    library = namespace(array).__name__.removeprefix("array_api_compat.")
+    return f"{library} ({device_of(array)})"
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, Estimator):
+        return value.to_cpu()
+    if type(value) in (list, tuple):
+        return type(value)(_on_host(item) for item in value)
+    if type(value) is dict:
+        return {key: _on_host(item) for key, item in value.items()}
+    return to_host(value) if array_api_compat.is_array_api_obj(value) else value
+
+
+def _check_is_batch(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2:
+        raise ValueError(
+            f"X has shape {shape}, but its first axis must run over samples. Reshape your data: "
+            "pass X[None] for a single signal."
+        )
+    if 0 in shape:
+        what = "sample(s)" if shape[0] == 0 else "feature(s)"
+        raise ValueError(
+            f"X has 0 {what} (shape={shape}) while a minimum of 1 is required. "
+            "Pass data with no empty axis."
+        )

@@ -1,0 +1,3 @@
+"""The block lasso."""
+
+__all__: list[str] = []

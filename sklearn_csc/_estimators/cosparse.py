@@ -1,0 +1,3 @@
+"""Recovery under the cosparse analysis model."""
+
+__all__: list[str] = []

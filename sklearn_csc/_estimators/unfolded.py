@@ -1,0 +1,3 @@
+"""Unfolded block-sparse recovery."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Layer 3: compiled CPU kernels."""

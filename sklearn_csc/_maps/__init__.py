@@ -1,0 +1,1 @@
+"""Layer 3: private linear maps and proximal maps."""

@@ -1,0 +1,1 @@
+"""Layer 2: one algorithm to a file, on validated arrays."""

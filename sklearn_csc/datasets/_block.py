@@ -1,0 +1,3 @@
+"""The block-sparse model."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The cosparse analysis model."""
+
+__all__: list[str] = []

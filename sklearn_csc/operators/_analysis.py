@@ -1,0 +1,3 @@
+"""Analysis operators."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Partial Fourier measurements."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Circulant and Toeplitz matrices, applied by FFT."""
+
+__all__: list[str] = []

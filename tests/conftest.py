@@ -1,0 +1,32 @@
+import os
+
+# scikit-learn skips its array API checks unless this is set before SciPy loads.
+os.environ["SCIPY_ARRAY_API"] = "1"
+# The suite runs in two processes on small problems, where BLAS threads only get in the way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import numpy as np
+import pytest
+from hypothesis import settings
+from sklearn import config_context
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=["array_api_strict", "torch", "cupy"])
+def on_device(request):
+    """A function that moves a NumPy array to another library, with dispatch switched on."""
+    xp = pytest.importorskip(request.param)
+    if request.param == "cupy" and not xp.is_available():
+        pytest.skip("no GPU")
+    options = {"device": xp.Device("device1")} if request.param == "array_api_strict" else {}
+    with config_context(array_api_dispatch=True):
+        yield lambda array: xp.asarray(np.array(array), **options)

@@ -1,0 +1,1 @@
+"""Oracles and assertions that several test files share."""
