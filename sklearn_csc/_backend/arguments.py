@@ -65,6 +65,25 @@ def check_shape(name: str, value: Any, *, max_axes: int = 3) -> tuple[int, ...]:
     return tuple(int(length) for length in lengths)
 
 
+def check_channel_axis(value: Any, n_axes: int) -> None:
+    """Require an axis of a batch other than its first."""
+    if (
+        not isinstance(value, Integral)
+        or isinstance(value, bool)
+        or not 0 < abs(int(value)) < n_axes
+    ):
+        raise ValueError(
+            f"channel_axis={value!r} is not an axis of the samples in a batch with {n_axes} axes. "
+            "Use 1 for (n, channels, time), -1 for (n, height, width, channels), or None."
+        )
+
+
+def check_verbose(value: Any) -> None:
+    """Require a boolean or a level."""
+    if not isinstance(value, bool | np.bool_):
+        check_number("verbose", value, at_least=0, integer=True)
+
+
 def check_rng(random_state: Any) -> np.random.Generator:
     """Turn ``None``, a seed, a ``RandomState`` or a ``Generator`` into a host generator."""
     if isinstance(random_state, np.random.Generator):

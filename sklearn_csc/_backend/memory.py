@@ -35,9 +35,11 @@ def require_memory(n_bytes: float, what: str, cure: str = "Use a smaller problem
         )
 
 
-def batches(n_samples: int, bytes_per_sample: float, min_batches: int = 1) -> list[slice]:
-    """Split the samples into even batches within ``BATCH_BYTES``, of one sample at the least."""
-    most_samples = max(1, int(BATCH_BYTES // max(bytes_per_sample, 1)))
+def batches(
+    n_samples: int, bytes_per_sample: float, min_batches: int = 1, budget: int = BATCH_BYTES
+) -> list[slice]:
+    """Split the samples into even batches within ``budget`` bytes, of one sample at the least."""
+    most_samples = max(1, int(budget // max(bytes_per_sample, 1)))
     n_batches = min(n_samples, max(min_batches, -(-n_samples // most_samples)))
     return [
         slice(n_samples * index // n_batches, n_samples * (index + 1) // n_batches)

@@ -1,5 +1,6 @@
 """Running independent tasks on threads, or on the joblib backend that the user picked."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,10 +8,14 @@ from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import effective_n_jobs
+from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from .arrays import divide
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,9 +32,15 @@ def n_workers(n_jobs: int | None) -> int:
     return effective_n_jobs(n_jobs)
 
 
+def threads_per_task(n_jobs: int | None, n_tasks: int) -> int:
+    """Share out the workers that are left over when there are few tasks."""
+    spare = n_workers(n_jobs) // n_tasks
+    return min(spare, os.cpu_count() or 1) if spare > 1 else 1
+
+
 def progress_bar(total: int | None, label: str, verbose: int) -> tqdm:
     """Return a progress bar on standard error, which is silent unless ``verbose``."""
-    return tqdm(total=total, desc=label, disable=not verbose)
+    return tqdm(total=total, desc=label, disable=not verbose, miniters=0)
 
 
 def map_tasks(
@@ -47,7 +58,7 @@ def map_tasks(
     """
     results = []
     with progress_bar(len(items), label, verbose) as bar:
-        for result in _results(function, items, n_jobs):
+        for result in _results(function, items, n_jobs, _Caller(bar)):
             results.append(result)
             bar.update()
     return results
@@ -55,36 +66,56 @@ def map_tasks(
 
 def check_cancelled() -> None:
     """End a worker thread's task if its caller was interrupted. Solvers call this as they go."""
-    token = getattr(_local, "token", None)
-    if token is not None and token.cancelled:
-        raise InterruptedError("The call that started this task has ended.")
+    caller = getattr(_local, "caller", None)
+    while caller is not None:
+        if caller.cancelled:
+            raise InterruptedError("The call that started this task has ended.")
+        caller = caller.outer
 
 
-class _Token:
-    cancelled = False
+def report_gap(n_iter: int, objective: np.ndarray, dual_gap: np.ndarray) -> None:
+    """Show a running task's worst relative gap on its caller's progress bar, if it has one."""
+    bar = getattr(getattr(_local, "caller", None), "bar", None)
+    if bar is not None and not bar.disable:
+        worst = np.max(divide(dual_gap, np.abs(objective)))
+        bar.set_postfix_str(f"iteration {n_iter}, gap {worst:.1e}", refresh=False)
+        bar.update(0)
+
+
+class _Caller:
+    """A task's line back to the thread that started it. Other processes get a dead line."""
+
+    def __init__(self, bar: tqdm | None = None) -> None:
+        self.bar, self.cancelled = bar, False
+        self.outer = None if bar is None else getattr(_local, "caller", None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Caller, ()
 
 
 def _results(
-    function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None
+    function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None, caller: _Caller
 ) -> Iterator[Result]:
     if n_workers(n_jobs) == 1 or len(items) == 1:
-        yield from map(function, items)
+        yield from (_run(function, item, caller) for item in items)
         return
-    token = _Token()
     try:
         with single_threaded_blas():
-            parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
-            yield from parallel(delayed(_run)(function, item, token) for item in items)
+            streams = get_active_backend(prefer="threads")[0].supports_return_generator
+            parallel = Parallel(
+                n_jobs, prefer="threads", return_as="generator" if streams else "list"
+            )
+            yield from parallel(delayed(_run)(function, item, caller) for item in items)
     finally:
-        token.cancelled = True
+        caller.cancelled = True
 
 
-def _run(function: Callable[[Item], Result], item: Item, token: _Token) -> Result:
-    outer, _local.token = getattr(_local, "token", None), token
+def _run(function: Callable[[Item], Result], item: Item, caller: _Caller) -> Result:
+    outer, _local.caller = getattr(_local, "caller", None), caller
     try:
         return function(item)
     finally:
-        _local.token = outer
+        _local.caller = outer
 
 
 class _BlasLimit:

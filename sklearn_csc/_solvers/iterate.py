@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._backend.arrays import Array, like, namespace, to_host
-from .._backend.parallel import check_cancelled
+from .._backend.parallel import check_cancelled, report_gap
 from .solution import Solution, concatenate
 
 State = TypeVar("State", bound=tuple)
@@ -46,6 +46,7 @@ def iterate(
             continue
         estimate, *figures = certify(state)
         objective, gap = to_host(namespace(estimate).stack(figures)).astype(np.float64)
+        report_gap(n_iter, objective, gap)
         remaining = np.arange(len(gap)) if remaining is None else remaining
         converged = gap <= tol * np.abs(objective)
         leaving = converged | (n_iter == max_iter)

@@ -1,0 +1,48 @@
+"""Threads that share the tiles of one solve."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+from .parallel import check_cancelled
+
+
+class Team:
+    """Runs short compiled tasks on shared memory, with the calling thread as one of the workers.
+
+    joblib polls for results every 10 ms, which is longer than a whole round on a typical image.
+    """
+
+    def __init__(self, n_threads: int = 1) -> None:
+        self._n_helpers = n_threads - 1
+        self._pool = ThreadPoolExecutor(max(1, self._n_helpers))  # Threads start on first use.
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown()
+
+    def run(self, function: Callable[[Any], object], tasks: Iterable[Any]) -> None:
+        """Call ``function`` on every task, and return when all have finished."""
+        queue = deque(tasks)
+        n_helpers = min(self._n_helpers, len(queue) - 1)
+        helpers = [self._pool.submit(_drain, function, queue) for _ in range(n_helpers)]
+        try:
+            _drain(function, queue)
+        finally:
+            queue.clear()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+
+
+def _drain(function: Callable[[Any], object], queue: deque[Any]) -> None:
+    while True:
+        check_cancelled()
+        try:
+            task = queue.popleft()
+        except IndexError:
+            return
+        function(task)

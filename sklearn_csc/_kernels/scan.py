@@ -1,0 +1,134 @@
+"""The correlation pass: find the atom that most violates optimality at each position.
+
+Correlations are never stored. Four atoms meet one wide vector of positions in registers, and only
+the running maximum leaves them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import lean_helper, lean_kernel
+from .patches import NOT_A_POSITION
+from .vectors import load, multiply, multiply_add, spread, store, where_greater
+
+GROUP = 4
+STRETCH = 1024
+"""Positions between visits to the scalar code; a multiple of every vector width."""
+
+
+class Penalty(NamedTuple):
+    """The l1 weight of a coefficient: ``per_atom[atom] / relief[sample, atom, position]``."""
+
+    per_atom: np.ndarray
+    relief: np.ndarray
+    """Broadcast along its first two axes. Its last is empty if every relief is one."""
+    positive: bool
+
+
+class Taps(NamedTuple):
+    """Atoms over their penalties as ``(group, tap, atom in the group)``, with each tap's offset."""
+
+    values: np.ndarray
+    offsets: np.ndarray
+    lanes: tuple[bool, ...]
+
+
+class Findings(NamedTuple):
+    """What the scan leaves behind."""
+
+    atom: np.ndarray
+    """For each sample and position the atom that should enter, or -1."""
+    n_proposed: np.ndarray
+    """The number of those in each cell."""
+    worst: np.ndarray
+    """Each cell's largest correlation over penalty, which is at most one at the optimum."""
+
+
+@lean_helper
+def _keep_best(
+    ratio: Any,
+    atom: int,
+    best: Any,
+    which: Any,
+    relief: np.ndarray,
+    position: int,
+    mirror: Any,
+    lanes: Any,
+) -> Any:
+    if relief.shape[1]:
+        ratio = multiply(ratio, load(relief[min(atom, len(relief) - 1)], position, lanes))
+    mirrored = multiply(ratio, mirror)
+    ratio = where_greater(ratio, mirrored, ratio, mirrored)
+    which = where_greater(ratio, best, spread(atom, relief, lanes), which)
+    return where_greater(ratio, best, ratio, best), which
+
+
+@lean_helper
+def _strongest(
+    buffer: np.ndarray, at: int, taps: Taps, relief: np.ndarray, position: int, positive: bool
+) -> Any:
+    values, offsets, lanes = taps
+    mirror = spread(1 if positive else -1, buffer, lanes)
+    best = which = spread(0, buffer, lanes)
+    for group in range(len(values)):
+        a = b = c = d = spread(0, buffer, lanes)
+        for tap in range(len(offsets)):
+            signal = load(buffer, at + offsets[tap], lanes)
+            a = multiply_add(signal, spread(values[group, tap, 0], buffer, lanes), a)
+            b = multiply_add(signal, spread(values[group, tap, 1], buffer, lanes), b)
+            c = multiply_add(signal, spread(values[group, tap, 2], buffer, lanes), c)
+            d = multiply_add(signal, spread(values[group, tap, 3], buffer, lanes), d)
+        atom = GROUP * group
+        best, which = _keep_best(a, atom, best, which, relief, position, mirror, lanes)
+        best, which = _keep_best(b, atom + 1, best, which, relief, position, mirror, lanes)
+        best, which = _keep_best(c, atom + 2, best, which, relief, position, mirror, lanes)
+        best, which = _keep_best(d, atom + 3, best, which, relief, position, mirror, lanes)
+    return best, which
+
+
+@lean_kernel
+def scan(
+    cells: np.ndarray,
+    edges: np.ndarray,
+    residuals: np.ndarray,
+    base: int,
+    kinds: np.ndarray,
+    taps: Taps,
+    penalty: Penalty,
+    levels: np.ndarray,
+    spacing: int,
+    findings: Findings,
+    scratch: np.ndarray,
+) -> None:
+    """Propose, of every ``spacing`` positions, the strongest ratio above the sample's level."""
+    n_tiles = len(edges) - 1
+    ratios, winners = scratch[0], scratch[1]
+    for cell in cells:
+        sample, tile = cell // n_tiles, cell % n_tiles
+        residual, proposals = residuals[sample], findings.atom[sample]
+        relief = penalty.relief[sample % len(penalty.relief)]
+        count, worst = 0, 0.0
+        for start in range(edges[tile], edges[tile + 1], STRETCH):
+            length = min(STRETCH, edges[tile + 1] - start)
+            for i in range(0, length, len(taps.lanes)):
+                position = start + i
+                best, which = _strongest(
+                    residual, base + position, taps, relief, position, penalty.positive
+                )
+                store(ratios, i, best)
+                store(winners, i, which)
+            for run in range(0, length, spacing):
+                top, where = 0.0, run
+                for i in range(run, min(run + spacing, length)):
+                    proposals[np.uint64(start + i)] = -1
+                    ratio = ratios[np.uint64(i)] * (kinds[np.uint64(start + i)] < NOT_A_POSITION)
+                    if ratio > top:
+                        top, where = ratio, i
+                enters = top > levels[sample]
+                proposals[np.uint64(start + where)] = (
+                    np.int32(winners[np.uint64(where)]) if enters else -1
+                )
+                count += enters
+                worst = max(worst, top)
+        findings.n_proposed[cell], findings.worst[cell] = count, worst

@@ -1,0 +1,10 @@
+"""Proximal maps of the coefficient-wise penalties."""
+
+from .._backend.arrays import Array, namespace
+
+
+def soft_threshold(values: Array, threshold: Array, positive: bool = False) -> Array:
+    """The proximal map of the l1 norm, over non-negative values if ``positive``."""
+    xp = namespace(values)
+    clipped = xp.minimum(values, threshold)
+    return values - (clipped if positive else xp.maximum(clipped, -threshold))
