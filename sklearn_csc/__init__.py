@@ -1,7 +1,9 @@
 """Convolutional sparse coding and sparse recovery as scikit-learn estimators."""
 
 from ._estimators.block_lasso import *  # noqa: F403
+from ._estimators.convolutional import Encoding  # noqa: F401
 from ._estimators.cosparse import *  # noqa: F403
+from ._estimators.sparse_coder import ConvolutionalSparseCoder  # noqa: F401
 from ._estimators.unfolded import *  # noqa: F403
 
 __version__ = "0.1.0"

@@ -1,6 +1,7 @@
 """What all estimators share: input checks, devices, safe fits and convergence warnings."""
 
 import copy
+import operator
 import warnings
 from collections.abc import Callable
 from functools import wraps
@@ -8,7 +9,8 @@ from typing import Any, Self, TypeVar, cast
 
 import array_api_compat
 import numpy as np
-from sklearn.base import BaseEstimator
+import scipy.sparse
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -53,6 +55,13 @@ def warn_unconverged(solution: Solution, tol: float, cure: str) -> None:
     )
 
 
+def check_input_features(estimator: BaseEstimator, input_features: Any) -> None:
+    """Check that ``estimator`` is fitted, on columns with these names if any are given."""
+    check_is_fitted(estimator)
+    if input_features is not None:
+        OneToOneFeatureMixin.get_feature_names_out(estimator, input_features)
+
+
 class Estimator(BaseEstimator):
     """Base of every estimator in the package.
 
@@ -76,21 +85,36 @@ class Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.array_api_support = True
-        tags.input_tags.sparse = True
+        # scikit-learn holds whatever predicts from sparse input to one number for each sample.
+        tags.input_tags.sparse = not hasattr(self, "predict")
         tags.input_tags.allow_nan = getattr(self, "allow_nan", False) is True
         if tags.transformer_tags is not None:
             tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
     def _check_data(
-        self, X: Any, method: str, *, allow_complex: bool = False, any_width: bool = False
+        self,
+        X: Any,
+        method: str,
+        *,
+        allow_complex: bool = False,
+        any_width: bool = False,
+        whole_shape: bool = False,
     ) -> Array:
         """Return ``X`` as a batch of float samples; ``method="fit"`` records its features.
 
-        Only the first two axes are compared with the training data, and with ``any_width`` none.
+        The width is compared with the training data's unless ``any_width``, and with
+        ``whole_shape`` the other axes too.
         """
         if method != "fit":
             check_is_fitted(self)
+            if hasattr(X, "columns") and not any_width:  # Wrong names come before wrong values.
+                validate_data(self, X, reset=False, skip_check_array=True)
+        if scipy.sparse.issparse(X) and not self.__sklearn_tags__().input_tags.sparse:
+            raise TypeError(
+                f"X is sparse, which {type(self).__name__} does not support: its samples are "
+                "dense signals. Pass X.toarray()."
+            )
         cure = "Fill in those entries, or drop those samples."
         if hasattr(self, "allow_nan"):
             cure = "Pass allow_nan=True to treat them as missing."
@@ -103,10 +127,37 @@ class Estimator(BaseEstimator):
             self._home = _home_of(data)
         else:
             self._check_home(data, method)
-        if not any_width:
-            named = X if hasattr(X, "columns") else data
+        if any_width:
+            return data
+        if whole_shape and method == "fit":
+            self.sample_shape_ = tuple(data.shape[1:])
+        elif whole_shape:
+            data = self._match_sample_shape(data, may_pad=allow_nan and isinstance(X, list | tuple))
+        named = X if hasattr(X, "columns") else data
+        if method == "fit" or named is data:
             validate_data(self, named, reset=method == "fit", skip_check_array=True)
         return data
+
+    def _match_sample_shape(self, data: Array, may_pad: bool) -> Array:
+        shape, fitted = tuple(data.shape[1:]), self.sample_shape_
+        if may_pad and len(shape) == len(fitted) and all(map(operator.le, shape, fitted)):
+            return np.pad(
+                data,
+                [(0, 0), *((0, n - m) for m, n in zip(shape, fitted, strict=True))],
+                constant_values=np.nan,
+            )
+        if shape != fitted and (len(shape), len(fitted)) != (1, 1):  # scikit-learn words that case.
+            raise ValueError(
+                f"X has samples of shape {shape}, but {type(self).__name__} was fitted on samples "
+                f"of shape {fitted}. Pass X[None] for a single sample; encode() takes other "
+                "spatial sizes."
+            )
+        return data
+
+    def _store_arguments(self, arguments: dict[str, Any]) -> None:
+        """Keep a constructor's ``locals()`` unchanged, as scikit-learn requires."""
+        for name in arguments.keys() - {"self", "__class__"}:
+            setattr(self, name, arguments[name])
 
     def _check_home(self, data: Array, method: str) -> None:
         if getattr(self, "device", None) is None and _home_of(data) != self._home:

@@ -1,0 +1,155 @@
+"""The two steps of the working set method, on all tiles of a batch."""
+
+import numpy as np
+import scipy.sparse
+
+from .._backend.team import Team
+from .._kernels.descent import BAND, SLOT, Scratch, descend, locate, merge
+from .._kernels.patches import Entries
+from .._kernels.scan import STRETCH, Findings, Penalty, scan
+from .._maps.sparse_model import SparseModel
+from .lasso import Lasso
+
+_MOST_WORK = 2e9
+"""Multiply-adds in one band's sweeps, beyond which Ctrl-C would be kept waiting."""
+SPACING = 16
+
+
+class ActiveSet(SparseModel):
+    """A sparse model that can grow its support and lower a lasso's objective on it."""
+
+    def __init__(self, problem: Lasso, start: scipy.sparse.csr_array | None = None) -> None:
+        super().__init__(
+            problem.signals, problem.atoms, problem.boundary, problem.data_weights, start
+        )
+        layout, n_cells = self.layout, len(self.tiles.cells)
+        per_atom = np.full(len(problem.atoms), float(problem.alpha))
+        relief = np.empty((1, 1, 0), layout.dtype)
+        if (weights := problem.penalty_weights) is not None:
+            if weights.size == weights.shape[1]:
+                per_atom *= weights.ravel()
+            else:
+                relief = layout.on_positions(1 / weights)
+        self.penalty = Penalty(per_atom, relief, bool(problem.positive))
+        self._findings = Findings(
+            np.empty((len(problem.signals), layout.n_positions), np.int32),
+            np.zeros(n_cells, np.int64),
+            np.zeros(n_cells),
+        )
+        # Neighbouring shifts of a long atom are near copies, of which one is enough for a round.
+        self._spacing = max(1, layout.atom_shape[-1] // SPACING)
+
+    def scan(self, team: Team, chosen: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Look for violators in the chosen cells, and return every cell's worst ratio.
+
+        Masks over cells are ``(n_samples, n_tiles)``. Those whose ratio exceeds their sample's
+        level are proposed to the next `descend`.
+        """
+        layout, per_atom = self.layout, self.penalty.per_atom
+        taps = layout.taps(self.atoms / per_atom.reshape((-1,) + (1,) * (self.atoms.ndim - 1)))
+        fixed = (self.tiles.edges, self.residuals, layout.base, layout.kinds, taps, self.penalty)
+
+        def scan_cells(cells: np.ndarray) -> None:
+            scratch = np.empty((2, STRETCH), layout.dtype)
+            scan(cells, *fixed, levels, self._spacing, self._findings, scratch)
+
+        layout.set_halo(self.residuals, wrapped=True)
+        team.run(scan_cells, self.tiles.tasks(np.flatnonzero(chosen)))
+        layout.set_halo(self.residuals, wrapped=False)
+        return self._findings.worst.reshape(chosen.shape)
+
+    def descend(
+        self, team: Team, chosen: np.ndarray, levels: np.ndarray, goals: np.ndarray, sweeps: int
+    ) -> np.ndarray:
+        """Admit the chosen cells' proposals, and sweep their cores and then their seams.
+
+        The penalty is multiplied by the sample's level. A band stops early once its largest update,
+        as a fraction of the threshold, meets the sample's goal. That figure is returned by cell.
+        """
+        tiles, chosen = self.tiles, chosen.ravel()
+        self._admit(team, chosen)
+        cells = np.flatnonzero(chosen)
+        seams = np.flatnonzero(chosen | chosen[tiles.following(tiles.cells)])
+        seams = seams[tiles.has_seam[seams % tiles.count]]
+        reached = np.zeros(len(chosen))
+        for owners, make in ((cells, self._cores), (seams, self._seams)):
+            if len(owners):
+                bands = make(owners)
+                sizes = np.diff(bands["entries"]).sum(axis=(1, 2))
+                bands["sample"] = samples = owners // tiles.count
+                bands["level"], bands["goal"] = levels[samples], goals[samples]
+                bands["sweeps"] = np.clip(_MOST_WORK / (1 + sizes * self.atoms[0].size), 2, sweeps)
+                order = np.argsort(-sizes, kind="stable")  # Threads finish closest together so.
+                bands = bands[order]
+                team.run(self._sweep, tiles.tasks(bands))
+                reached[owners[order]] = np.maximum(reached[owners[order]], bands["reached"])
+        return reached.reshape(-1, tiles.count)
+
+    def penalty_value(self) -> np.ndarray:
+        """Return each sample's weighted l1 norm."""
+        (chosen, sample), (per_atom, relief, _) = self.nonzeros(), self.penalty
+        atom = self.entries.atom[chosen]
+        terms = np.abs(self.entries.value[chosen]) * per_atom[atom]
+        if relief.size:
+            terms /= relief[
+                sample % len(relief), atom % relief.shape[1], self.entries.position[chosen]
+            ]
+        return np.bincount(sample, terms, len(self.signals))
+
+    def _admit(self, team: Team, chosen: np.ndarray) -> None:
+        old, findings = self.entries, self._findings
+        room = old.stop - old.start + findings.n_proposed * chosen + 1
+        start, size = np.cumsum(room) - room, room.sum()
+        new = Entries(
+            np.empty(size, np.int64), np.empty(size, np.int32), np.zeros(size), start, start.copy()
+        )
+        edges = self.tiles.edges
+        team.run(
+            lambda cells: merge(cells, edges, findings.atom, chosen, old, new),
+            np.array_split(self.tiles.cells, 1 + min(size // 2**16, len(room) - 1)),
+        )
+        self.entries = new
+
+    def _cores(self, cells: np.ndarray) -> np.ndarray:
+        tiles, tile = self.tiles, cells % self.tiles.count
+        bands = np.zeros(len(cells), BAND)
+        start, stop = tiles.edges[tile], tiles.edges[tile + 1]
+        self._fill(bands, 0, cells, start, stop, stop - tiles.reach * tiles.has_seam[tile])
+        return bands
+
+    def _seams(self, cells: np.ndarray) -> np.ndarray:
+        tiles, bands = self.tiles, np.zeros(len(cells), BAND)
+        end = tiles.edges[cells % tiles.count + 1]
+        self._fill(bands, 0, cells, end - tiles.reach - tiles.overlap, end, end)
+        cells = tiles.following(cells)
+        start = tiles.edges[cells % tiles.count]
+        last = start + tiles.overlap
+        self._fill(bands, 1, cells, start, last + tiles.reach, last)
+        return bands
+
+    def _fill(
+        self,
+        bands: np.ndarray,
+        run: int,
+        cells: np.ndarray,
+        start: np.ndarray,
+        stop: np.ndarray,
+        last: np.ndarray,
+    ) -> None:
+        """Give bands the residual from ``start`` to ``stop``, and the entries up to ``last``."""
+        bands["stretches"][:, run, 0] = self.layout.base + start
+        bands["stretches"][:, run, 1] = self.layout.base + stop
+        found = np.empty(len(cells), np.int64)
+        for side, positions in enumerate((start, last)):
+            locate(cells, positions, self.entries, found)
+            bands["entries"][:, run, side] = found
+
+    def _sweep(self, bands: np.ndarray) -> None:
+        n_channels = self.layout.n_channels
+        slots = np.empty(np.diff(bands["entries"]).sum(axis=(1, 2)).max(), SLOT)
+        span = np.diff(bands["stretches"]).sum(axis=(1, 2)).max()
+        scratch = Scratch(slots, np.empty(span * n_channels, self.layout.dtype))
+        descend(
+            bands, self.residuals, self.weights, self.weighted, n_channels,
+            self.entries, self.packed, self.penalty, scratch,
+        )  # fmt: skip
