@@ -12,6 +12,7 @@ from .._backend.arrays import (
     Array,
     complex_dtype,
     device_of,
+    divide,
     is_complex,
     is_host,
     like,
@@ -27,6 +28,8 @@ Operator: TypeAlias = Any
 """A dense array, a CSR array, or an object with SciPy's ``LinearOperator`` protocol."""
 
 Product: TypeAlias = Callable[[Array], Array]
+
+_POWER_ITERATIONS = 40
 
 
 def check_operator(name: str, value: Any, *, allow_complex: bool = False) -> Operator:
@@ -52,6 +55,14 @@ def check_operator(name: str, value: Any, *, allow_complex: bool = False) -> Ope
     return operator
 
 
+def place_operator(operator: Operator | None, reference: Array) -> Operator | None:
+    """Move a dense operator to the device of ``reference``, in its own precision."""
+    if not array_api_compat.is_array_api_obj(operator):
+        return operator
+    xp, is_single = namespace(reference), real_dtype(operator) == namespace(operator).float32
+    return like(operator, zeros((0,), reference, xp.float32 if is_single else xp.float64))
+
+
 def is_complex_operator(operator: Operator) -> bool:
     """Tell whether a checked operator has complex entries."""
     if hasattr(operator, "matvec"):
@@ -62,9 +73,8 @@ def is_complex_operator(operator: Operator) -> bool:
 class LinearMap:
     """A checked operator, made ready for rows with the device and precision of ``reference``.
 
-    Make one inside each task and never store it: the operator is what pickles. A matrix-free
-    operator that only knows NumPy is written out once for other devices, so that no product
-    goes through the host.
+    Estimators store the operator, never this. A matrix-free operator that only knows NumPy is
+    written out once for other devices, so that no product goes through the host.
     """
 
     def __init__(self, operator: Operator, reference: Array) -> None:
@@ -73,6 +83,9 @@ class LinearMap:
         self.is_complex = is_complex_operator(operator)
         self._reference = zeros((0,), reference, real_dtype(reference))
         self._forward, self._adjoint = _products(operator, self._reference)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LinearMap, (self.operator, self._reference)
 
     def forward(self, rows: Array) -> Array:
         """Map ``(n_samples, shape[1])`` to ``(n_samples, shape[0])``."""
@@ -96,6 +109,18 @@ class LinearMap:
         if self.shape[0] < self.shape[1]:
             return _conjugate(self.adjoint(identity))
         return self.forward(identity).T
+
+    def probe(self) -> Array:
+        """Return one row of Gaussian noise to apply the operator to, the same every time."""
+        return like(np.random.default_rng(0).normal(size=(1, self.shape[1])), self._reference)
+
+    def estimate_squared_norm(self) -> float:
+        """Return the squared spectral norm, by power iteration: a few per cent low at worst."""
+        vector = self.probe()
+        xp = namespace(vector)
+        for _ in range(_POWER_ITERATIONS):
+            vector = self.adjoint(self.forward(divide(vector, xp.linalg.vector_norm(vector))))
+        return float(xp.linalg.vector_norm(vector))
 
     def _apply(self, product: Product, rows: Array) -> Array:
         xp = namespace(rows)

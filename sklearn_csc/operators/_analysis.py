@@ -1,3 +1,6 @@
-"""Analysis operators."""
+"""Analysis operators: their output is mostly zero on the signals that they model."""
 
-__all__: list[str] = []
+from ._differences import FiniteDifference, GraphDifference
+from ._wavelet import UndecimatedWavelet
+
+__all__ = ["FiniteDifference", "GraphDifference", "UndecimatedWavelet"]
