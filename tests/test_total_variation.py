@@ -1,25 +1,14 @@
 """Total variation denoising against CVXPY."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
 from sklearn_csc._backend.arrays import to_host
 from sklearn_csc._solvers.total_variation import denoise_total_variation
 
+from helpers.cosparse import gradient_matrices, solve_with_cvxpy
+
 SHAPES = [(2,), (40,), (7, 9), (1, 6), (6, 1), (3, 4, 5)]
-
-
-def reference(signal, weight, isotropic):
-    basis = np.eye(signal.size).reshape(-1, *signal.shape)
-    x = cp.Variable(signal.size)
-    rows = [
-        np.diff(basis, axis=axis, append=basis.take([-1], axis)).reshape(signal.size, -1).T @ x
-        for axis in range(1, basis.ndim)
-    ]
-    variation = cp.sum(cp.norm(cp.vstack(rows), 2 if isotropic else 1, axis=0))
-    objective = 0.5 * cp.sum_squares(x - signal.ravel()) + weight * variation
-    return cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL), x.value.reshape(signal.shape)
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -27,12 +16,19 @@ def reference(signal, weight, isotropic):
 @pytest.mark.parametrize("weight", [0.3, 50.0])
 def test_gap_bounds_the_distance_to_the_optimum(shape, isotropic, weight, rng):
     signals = rng.normal(size=(2, *shape))
-    optimum, expected = reference(signals[1], weight, isotropic)
+    optimum, expected = solve_with_cvxpy(
+        np.eye(signals[1].size),
+        gradient_matrices(shape),
+        signals[1].ravel(),
+        weight,
+        None,
+        isotropic,
+    )
     for tol in (1e-2, 1e-7):
         found = denoise_total_variation(signals, weight, isotropic=isotropic, tol=tol).solution
         assert found.converged.all()
         assert -1e-6 <= found.objective[1] - optimum <= found.dual_gap[1] + 1e-6
-    np.testing.assert_allclose(found.estimate[1], expected, atol=2e-3)
+    np.testing.assert_allclose(found.estimate[1].ravel(), expected, atol=2e-3)
 
 
 @pytest.mark.parametrize("shape", [(40,), (7, 9), (3, 4, 5)], ids=str)

@@ -102,19 +102,24 @@ def _compiled_step(state: _State, isotropic: bool) -> _State:
 
 
 def _solve_series(state: _State) -> _State:
-    signal = denoise_series(state.data)
-    dual = np.cumsum(signal - state.data, axis=1).clip(-1, 1)
-    dual[:, :-1] = np.where(jumps := np.diff(signal), np.sign(jumps), dual[:, :-1])
+    return _with_series(state, denoise_series(state.data))
+
+
+def _with_series(state: _State, series: Array) -> _State:
+    """In 1-D a signal, here in double precision, gives its own dual as a running sum."""
+    xp, dtype = namespace(series), state.data.dtype
+    sums = xp.clip(xp.cumulative_sum(series - state.data, axis=1), -1.0, 1.0)
+    jumps = _gradient(series)[:, 0, :]
+    dual = xp.where(jumps != 0, xp.sign(jumps), sums)
     dual[:, -1] = 0
-    dtype = state.data.dtype
-    return state._replace(dual=dual[:, None].astype(dtype), average=signal.astype(dtype))
+    return state._replace(dual=xp.astype(dual[:, None, :], dtype), average=xp.astype(series, dtype))
 
 
 def _certify(state: _State, isotropic: bool) -> Certificate:
     xp = namespace(state.data)
+    if state.data.ndim == 2 and not is_host(state.data):
+        state = _with_series(state, _flatten_runs(state.data, state.dual))
     from_dual, signal = state.data + _divergence(state.dual), state.average
-    if signal.ndim == 2 and not is_host(signal):
-        signal = _flatten_runs(from_dual, xp.abs(state.dual[:, 0, :]) >= 1)
     gradient = _gradient(signal)
     variation = sample_sum(_lengths(gradient, isotropic), precise=True)
     objective = 0.5 * sample_sum((signal - state.data) ** 2, precise=True) + variation
@@ -127,9 +132,10 @@ def _certify(state: _State, isotropic: bool) -> Certificate:
     return Certificate(estimate, objective - excess, xp.clip(gap - excess, min=0.0))
 
 
-def _flatten_runs(series: Array, jumps: Array) -> Array:
-    """Average each series between its jumps, which is exact once the jumps are the right ones."""
-    xp, (n_samples, length) = namespace(series), series.shape
+def _flatten_runs(data: Array, dual: Array) -> Array:
+    """Average each series between its jumps, which is exact once the dual has the right ones."""
+    xp, (n_samples, length) = namespace(data), data.shape
+    series, jumps = data + _divergence(dual), xp.abs(dual[:, 0, :]) >= 1
     first = like(np.ones((n_samples, 1), dtype=bool), series)
     starts = xp.reshape(xp.concat([first, jumps[:, :-1]], axis=1), (-1,))
     runs = xp.cumulative_sum(xp.astype(starts, xp.int64))
@@ -137,7 +143,7 @@ def _flatten_runs(series: Array, jumps: Array) -> Array:
     flat = xp.reshape(series, (-1,))
     sums = xp.cumulative_sum(flat, dtype=xp.float64, include_initial=True)
     means = (xp.take(sums, end) - xp.take(sums, begin)) / xp.astype(end - begin, xp.float64)
-    return xp.reshape(xp.astype(means, series.dtype), (n_samples, length))
+    return xp.reshape(means, (n_samples, length))
 
 
 def _lengths(field: Array, isotropic: bool) -> Array:

@@ -1,0 +1,1 @@
+"""Solvers for the cosparse analysis model, and the linear algebra that they share."""
