@@ -15,19 +15,22 @@ class Team:
     """
 
     def __init__(self, n_threads: int = 1) -> None:
-        self._n_helpers = n_threads - 1
-        self._pool = ThreadPoolExecutor(max(1, self._n_helpers))  # Threads start on first use.
+        self.n_threads = n_threads
+        self._pool = ThreadPoolExecutor(n_threads - 1) if n_threads > 1 else None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._pool.shutdown()
+        if self._pool is not None:
+            self._pool.shutdown()
 
     def run(self, function: Callable[[Any], object], tasks: Iterable[Any]) -> None:
         """Call ``function`` on every task, and return when all have finished."""
         queue = deque(tasks)
-        n_helpers = min(self._n_helpers, len(queue) - 1)
+        if self._pool is None:
+            return _drain(function, queue)
+        n_helpers = min(self.n_threads, len(queue)) - 1
         helpers = [self._pool.submit(_drain, function, queue) for _ in range(n_helpers)]
         try:
             _drain(function, queue)

@@ -64,14 +64,14 @@ def read_atoms(name: str, value: Any, signals: Array, channel_axis: int | None) 
     return atoms
 
 
-def read_atom_shape(atom_shape: Any, n_axes: int) -> tuple[int, ...]:
+def read_atom_shape(atom_shape: Any, n_axes: int, name: str = "atom_shape") -> tuple[int, ...]:
     """Return one length for each spatial axis; a single integer serves them all."""
-    lengths = check_shape("atom_shape", atom_shape)
+    lengths = check_shape(name, atom_shape)
     if not np.iterable(atom_shape):
         return lengths * n_axes
     if len(lengths) != n_axes:
         raise ValueError(
-            f"atom_shape={atom_shape!r} has {len(lengths)} axes, but the samples have {n_axes} "
+            f"{name}={atom_shape!r} has {len(lengths)} axes, but the samples have {n_axes} "
             "spatial axes. List the spatial axes only, and name any channels with channel_axis; "
             "for flat rows give signal_shape, and for a single sample pass X[None]."
         )

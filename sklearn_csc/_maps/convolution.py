@@ -5,7 +5,7 @@ from functools import cached_property
 
 import scipy.fft
 
-from .._backend.arrays import Array, divide, is_host, namespace, per_sample, sample_sum
+from .._backend.arrays import Array, device_of, divide, is_host, namespace, per_sample, sample_sum
 from .geometry import code_lengths, crop, fold_atoms, pad_end
 
 
@@ -22,7 +22,7 @@ class Convolution:
         self.xp = xp = namespace(atoms)
         self._fft = scipy.fft if is_host(atoms) else xp.fft
         self._options = {"workers": n_threads} if is_host(atoms) else {}
-        self.spatial = tuple(spatial)
+        self.spatial, self.atom_shape = tuple(spatial), tuple(atoms.shape[2:])
         self.code_lengths = code_lengths(spatial, atoms.shape[2:], boundary)
         self.code_shape = (atoms.shape[0], *self.code_lengths)
         self.axes = tuple(range(-len(spatial), 0))
@@ -44,6 +44,21 @@ class Convolution:
     def adjoint(self, signals: Array) -> Array:
         """Correlate signals with every atom."""
         return crop(self.from_spectrum(self.unmix(self.to_spectrum(signals))), self.code_lengths)
+
+    def atom_adjoint(self, code_spectra: Array, signals: Array) -> Array:
+        """Correlate signals with their codes: the adjoint of the model as a map of the atoms."""
+        xp, spectra, conjugates = self.xp, self.to_spectrum(signals), self.xp.conj(code_spectra)
+        channels = [
+            xp.sum(conjugates * spectra[:, c : c + 1, ...], axis=0) for c in range(spectra.shape[1])
+        ]
+        lags = self.from_spectrum(xp.stack(channels, axis=1))
+        for axis, length, lead, period in zip(
+            self.axes, self.atom_shape, self.lead, self.grid, strict=True
+        ):
+            lags = xp.take(
+                lags, (xp.arange(length, device=device_of(lags)) - lead) % period, axis=axis
+            )
+        return lags
 
     def to_spectrum(self, array: Array) -> Array:
         """Transform the spatial axes, padded with zeros to the grid."""

@@ -48,7 +48,7 @@ class Layout:
         self.kinds = self._kinds()
         self._tap_offsets = self._offsets(np.arange(atom_shape[-1]))
         self._chunk_offsets = self._offsets(np.arange(0, self.padded_row, self.width))
-        periods = (self.spatial * self.strides).tolist()
+        periods = (self.strides * self.spatial).tolist()
         shifts = [sum(p for axis, p in enumerate(periods) if part >> axis & 1) for part in range(8)]
         self._wrap_shifts = np.array(shifts)
 

@@ -3,4 +3,4 @@
 from ._block import *  # noqa: F403
 from ._convolutional import make_convolutional_signals  # noqa: F401
 from ._cosparse import *  # noqa: F403
-from ._dictionaries import dct_dictionary  # noqa: F401
+from ._dictionaries import dct_dictionary, load_natural_dictionary  # noqa: F401

@@ -2,12 +2,14 @@
 
 import math
 from functools import reduce
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
 from .._backend.arguments import check_channel_axis, check_number, check_shape
 from .._backend.memory import require_memory
+from .._maps.atom_constraints import unit_norm
 
 
 def dct_dictionary(
@@ -62,3 +64,18 @@ def dct_dictionary(
 def _cosine(frequency: int, length: int) -> np.ndarray:
     wave = np.cos(np.pi * frequency * (np.arange(length) + 0.5) / length)
     return wave / np.linalg.norm(wave)
+
+
+def load_natural_dictionary() -> np.ndarray:
+    """Return 64 unit-norm atoms of 8x8 for grey photographs, the most used first.
+
+    They were learned by ``benchmarks/train_natural_dictionary.py`` from scikit-image's
+    public-domain and CC0 photographs, scaled to [0, 1] and passed through ``HighPassFilter(3)``.
+    They suit images that are filtered likewise, with alpha from about 0.01 to 0.1.
+
+    Returns
+    -------
+    ndarray of shape (64, 8, 8)
+    """
+    with (files(__package__) / "natural_dictionary.npy").open("rb") as file:
+        return unit_norm(np.load(file).astype(np.float64))

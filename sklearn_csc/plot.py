@@ -1,0 +1,165 @@
+"""Pictures of atoms, activations and convergence. They need matplotlib, the extra ``plot``."""
+
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ._backend.arguments import check_channel_axis, check_number
+from ._backend.arrays import divide, per_sample, sample_max, to_host
+from ._backend.conversion import as_float_array
+from ._estimators.axes import channels_first
+from ._estimators.code_io import read_codes
+from ._estimators.convolutional import Encoding
+from ._maps.codes import as_csr
+
+__all__ = ["plot_activations", "plot_atoms", "plot_convergence"]
+
+
+def plot_atoms(
+    atoms: Any, *, channel_axis: int | None = None, n_columns: int | None = None, ax: Any = None
+) -> Any:
+    """Draw atoms in a grid, row by row, each scaled to its own peak.
+
+    Waveforms get a line for each channel. Images with three channels are drawn in colour; other
+    channels, and the slices of volumes, stand side by side.
+
+    Parameters
+    ----------
+    atoms : fitted convolutional estimator, or array-like of shape (n_components, *atom)
+    channel_axis : int, optional
+        The channel axis of an array of atoms.
+    n_columns : int, optional
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    check_number("n_columns", n_columns, at_least=1, integer=True, optional=True)
+    if hasattr(atoms, "fit"):
+        check_is_fitted(atoms)
+        atoms, channel_axis = atoms.components_, atoms.channel_axis
+    atoms = to_host(as_float_array("atoms", atoms))
+    if channel_axis is not None:
+        check_channel_axis(channel_axis, atoms.ndim)
+    if not 2 <= atoms.ndim - (channel_axis is not None) <= 4 or atoms.size == 0:
+        raise ValueError(
+            f"atoms has shape {atoms.shape}. Pass (n_components, *atom), with one to three "
+            "spatial axes."
+        )
+    atoms = channels_first(atoms, channel_axis)
+    atoms = divide(atoms, per_sample(sample_max(np.abs(atoms)), atoms))
+    ax = _axes(ax)
+    draw = _draw_waveforms if atoms.ndim == 3 else _draw_mosaic
+    draw(ax, atoms, n_columns or math.ceil(math.sqrt(len(atoms))))
+    ax.set_axis_off()
+    return ax
+
+
+def plot_activations(encoding: Encoding, sample: int = 0, *, ax: Any = None) -> Any:
+    """Draw where one sample's atoms are active.
+
+    In 1-D each atom gets a row of stems, on a common scale. Otherwise the magnitudes are summed
+    over the atoms, and over the first axis of a volume. Positions are those of the code.
+
+    Parameters
+    ----------
+    encoding : Encoding
+        The result of an estimator's ``encode``.
+    sample : int, default=0
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    if not isinstance(encoding, Encoding):
+        raise TypeError(f"encoding is a {type(encoding).__name__}. Pass the result of encode(X).")
+    check_number("sample", sample, at_least=0, below=encoding.codes.shape[0], integer=True)
+    flat, _ = read_codes(encoding.codes, None, encoding.code_shape)
+    code = as_csr(flat[sample : sample + 1, :])
+    atom, *position = np.unravel_index(code.indices, encoding.code_shape)
+    ax, (n_atoms, *lengths) = _axes(ax), encoding.code_shape
+    if len(lengths) == 1:
+        heights = 0.9 * divide(code.data, np.abs(code.data).max(initial=0))
+        ax.hlines(range(n_atoms), 0, lengths[0], color="0.85", linewidth=0.5)
+        ax.vlines(position[0], atom, atom - heights, colors=[f"C{k % 10}" for k in atom])
+        ax.set(
+            xlabel="position",
+            ylabel="atom",
+            ylim=(n_atoms, -1),
+            yticks=range(0, n_atoms, 1 + n_atoms // 17),
+        )
+    else:
+        magnitudes = np.zeros(lengths[-2:])
+        np.add.at(magnitudes, (position[-2], position[-1]), np.abs(code.data))
+        ax.imshow(
+            magnitudes,
+            cmap="gray_r",
+            vmin=0,
+            vmax=np.quantile(np.abs(code.data), 0.95) if code.nnz else 1,
+        )
+        ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def plot_convergence(learner: Any, *, ax: Any = None, **line_options: Any) -> Any:
+    """Draw a fitted learner's objective against the passes over the data.
+
+    Parameters
+    ----------
+    learner : fitted ConvDictionaryLearning
+    ax : matplotlib Axes, optional
+    **line_options
+        Passed to ``Axes.plot``.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    if not hasattr(learner, "objective_history_"):
+        raise TypeError(
+            f"learner={learner!r} has no objective_history_. Pass a fitted ConvDictionaryLearning."
+        )
+    history, ax = to_host(learner.objective_history_), _axes(ax)
+    ax.plot(np.arange(1, len(history) + 1), history, **line_options)
+    ax.set(xlabel="pass over the data", ylabel="objective")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib. Install the extra sklearn_csc[plot].") from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def _draw_waveforms(ax: Any, atoms: np.ndarray, n_columns: int) -> None:
+    time = np.linspace(0, 0.88, atoms.shape[-1])
+    for index, atom in enumerate(atoms):
+        row, column = divmod(index, n_columns)
+        ax.plot(column + time[[0, -1]], [-row, -row], color="0.85", linewidth=0.5)
+        for channel, waveform in enumerate(atom):
+            colour = f"C{(index if len(atom) == 1 else channel) % 10}"
+            ax.plot(column + time, 0.42 * waveform - row, color=colour, linewidth=1.2)
+        ax.text(column, 0.42 - row, str(index), color="0.4", va="top")
+
+
+def _draw_mosaic(ax: Any, atoms: np.ndarray, n_columns: int) -> None:
+    n_atoms, height, width = len(atoms), *atoms.shape[-2:]
+    colours = atoms if atoms.shape[1] == 3 else np.repeat(atoms[:, None], 3, axis=1)
+    tiles = (
+        colours.reshape(n_atoms, 3, -1, height, width)
+        .transpose(0, 3, 2, 4, 1)
+        .reshape(n_atoms, height, -1, 3)
+    )
+    n_rows = -(-n_atoms // n_columns)
+    blanks = (0, n_rows * n_columns - n_atoms)
+    framed = np.pad(0.5 + 0.5 * tiles, [blanks, (0, 1), (0, 1), (0, 0)], constant_values=1)
+    grid = framed.reshape(n_rows, n_columns, *framed.shape[1:]).swapaxes(1, 2)
+    ax.imshow(grid.reshape(n_rows * (height + 1), -1, 3)[:-1, :-1], interpolation="nearest")
