@@ -1,14 +1,12 @@
 """The coder inside a learner: the default one, or the user's with the learner's arguments."""
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from .._solvers.catalogue import choose_method
-from .._solvers.solution import Solution
 from .._solvers.working_set import working_set
 from .coder_base import FixedDictionaryCoder
 from .convolutional import Coding
@@ -44,7 +42,7 @@ def configure_coder(learner: Any) -> FixedDictionaryCoder:
     return clone(coder).set_params(**ours, n_jobs=learner.n_jobs, pooling=None)
 
 
-def training_solver(coder: FixedDictionaryCoder, on_host: bool) -> Callable[..., Solution] | None:
+def training_solver(coder: FixedDictionaryCoder, on_host: bool) -> Any:
     """Return how to code between atom updates, where a rough answer is enough."""
     coding = coder._coding(on_host=True)
     if coding.method.solve is not working_set:
