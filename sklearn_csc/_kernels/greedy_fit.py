@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .greedy_search import Grid, Search, cells_near, correlate_tile, strongest_tile
-from .jit import kernel
+from .jit import lean_helper, lean_kernel
 
 MEMBER = np.dtype(
     [
@@ -33,7 +33,7 @@ PROGRESS = np.dtype([("size", "i8"), ("error", "f8"), ("exhausted", "?")], align
 
 _DEPENDENT = 1e-12
 """The part of an atom's energy outside the span of the others, under which it adds nothing."""
-_WORK_PER_CALL = 1e8
+_WORK_PER_CALL = 2e8
 """Multiply-adds after which Python gets a chance to notice Ctrl-C."""
 
 
@@ -74,7 +74,7 @@ class Limits(NamedTuple):
     share: float
 
 
-@kernel
+@lean_kernel
 def pursue(grid: Grid, search: Search, support: Support, signal: Signal, limits: Limits) -> None:
     """Add atoms until a limit is met, the arrays are full or it is time for a pause."""
     progress, members, work = support.progress[0], support.members, 0
@@ -89,7 +89,7 @@ def pursue(grid: Grid, search: Search, support: Support, signal: Signal, limits:
         atom, position = search.best[tile, 0], search.best[tile, 1]
         if search.stale[tile] or search.closed[position]:
             correlate_tile(grid, search, signal.residual, tile)
-            work += search.patches.size * (1 + len(grid.atoms) // 16)
+            work += grid.atoms.size * grid.tile_shape[1] * grid.tile_shape[2]
             continue
         members[size].atom, members[size].position, members[size].row = atom, position, -1
         energy, n_projected = _project(grid, search, support, signal)
@@ -104,7 +104,7 @@ def pursue(grid: Grid, search: Search, support: Support, signal: Signal, limits:
             _close_full_stripes(grid, search, support.stripe_counts, position, limits.per_stripe)
 
 
-@kernel
+@lean_helper
 def _project(grid: Grid, search: Search, support: Support, signal: Signal) -> tuple[float, int]:
     """Return the new atom's energy, and list its inner products with the basis."""
     members, canvas, links, values = support.members, signal.canvas, support.links, support.values
@@ -115,7 +115,7 @@ def _project(grid: Grid, search: Search, support: Support, signal: Signal) -> tu
         entry = source[corner + offsets[tap]]
         canvas[entry] = atoms[new.atom, tap] * signal.weights[entry]
         energy += canvas[entry] * atoms[new.atom, tap]
-    for tile in cells_near(grid, new.position, True, search.near):
+    for tile in search.near[: cells_near(grid, new.position, True, search.near)]:
         index = support.last_in_tile[tile]
         while index >= 0:
             other, overlap = members[index], 0.0
@@ -137,7 +137,7 @@ def _project(grid: Grid, search: Search, support: Support, signal: Signal) -> tu
     return energy, count
 
 
-@kernel
+@lean_helper
 def _orthogonalise(grid: Grid, support: Support, n_projected: int, negligible: float) -> int:
     """List each atom's share in the new atom less its projection, and return their number."""
     members, values, rows, listed = support.members, support.values, support.rows, support.lists[1]
@@ -161,9 +161,9 @@ def _orthogonalise(grid: Grid, support: Support, n_projected: int, negligible: f
     return kept
 
 
-@kernel
-def _paint(grid: Grid, support: Support, signal: Signal, count: int) -> np.ndarray:
-    """Sum the listed shares of atoms on the canvas, and return the entries that they cover."""
+@lean_helper
+def _paint(grid: Grid, support: Support, signal: Signal, count: int) -> int:
+    """Sum the listed shares of atoms on the canvas, and count the entries that they cover."""
     source, offsets, atoms = grid.source, grid.offsets, grid.atoms
     canvas, painted, covered, n_covered = signal.canvas, signal.painted, signal.painted_list, 0
     for index in support.lists[1, :count]:
@@ -175,16 +175,16 @@ def _paint(grid: Grid, support: Support, signal: Signal, count: int) -> np.ndarr
             if not painted[entry]:
                 painted[entry], covered[n_covered] = True, entry
                 n_covered += 1
-    return covered[:n_covered]
+    return n_covered
 
 
-@kernel
+@lean_helper
 def _fit(
     grid: Grid, search: Search, support: Support, signal: Signal, count: int, atom_energy: float
 ) -> bool:
     """Take the new direction out of the residual, unless it is too short to be trusted."""
-    residual, weights, canvas, painted, _ = signal
-    covered, energy, alignment = _paint(grid, support, signal, count), 0.0, 0.0
+    residual, weights, canvas, painted, listed = signal
+    covered, energy, alignment = listed[: _paint(grid, support, signal, count)], 0.0, 0.0
     for entry in covered:
         energy += weights[entry] * canvas[entry] ** 2
         alignment += residual[entry] * canvas[entry]
@@ -200,7 +200,7 @@ def _fit(
     return independent
 
 
-@kernel
+@lean_helper
 def _record(support: Support, count: int, step: float, scale: float) -> None:
     """Move the coefficients, and append the new basis vector to the factor."""
     members, size = support.members, support.progress[0].size
@@ -214,14 +214,14 @@ def _record(support: Support, count: int, step: float, scale: float) -> None:
     members[size + 1].column = entry
 
 
-@kernel
+@lean_helper
 def _raise_bounds(grid: Grid, search: Search, support: Support, count: int, step: float) -> None:
     """Allow for the most that the moved atoms can have added to any correlation."""
-    tree, stale, step = search.tree, search.stale, step * grid.norms.max()
+    tree, stale, step = search.tree, search.stale, step * grid.largest_norm
     for index in support.lists[1, :count]:
         member = support.members[index]
         change = step * abs(member.share) * grid.norms[member.atom]
-        for tile in cells_near(grid, member.position, True, search.near):
+        for tile in search.near[: cells_near(grid, member.position, True, search.near)]:
             node, stale[tile] = len(stale) + tile, True
             bound = tree[node] + change
             while node and tree[node] < bound:
@@ -229,12 +229,12 @@ def _raise_bounds(grid: Grid, search: Search, support: Support, count: int, step
                 node //= 2
 
 
-@kernel
+@lean_helper
 def _close_full_stripes(
     grid: Grid, search: Search, counts: np.ndarray, position: int, limit: int
 ) -> None:
-    for centre in cells_near(grid, position, False, search.near).copy():
+    for centre in search.around[: cells_near(grid, position, False, search.around)]:
         counts[centre] += 1
         if counts[centre] == limit:
-            for member in cells_near(grid, centre, False, search.near):
+            for member in search.near[: cells_near(grid, centre, False, search.near)]:
                 search.closed[member] = True

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import kernel
+from .jit import lean_helper
 
 
 class Grid(NamedTuple):
@@ -18,6 +18,7 @@ class Grid(NamedTuple):
     atoms: np.ndarray
     """``(n_atoms, n_taps)``."""
     norms: np.ndarray
+    largest_norm: float
     corners: np.ndarray
     offsets: np.ndarray
     source: np.ndarray
@@ -38,12 +39,13 @@ class Search(NamedTuple):
     """Each tile's strongest atom and its position, unless the tile is stale."""
     closed: np.ndarray
     """The positions that may take no more atoms."""
-    patches: np.ndarray
+    patch: np.ndarray
     near: np.ndarray
-    """Scratch for `cells_near`."""
+    around: np.ndarray
+    """Scratch, like the two before it: one patch, and two lists for `cells_near`."""
 
 
-@kernel
+@lean_helper
 def strongest_tile(search: Search) -> int:
     """Return the tile with the largest bound."""
     tree, node = search.tree, 1
@@ -52,31 +54,38 @@ def strongest_tile(search: Search) -> int:
     return node - len(search.stale)
 
 
-@kernel
+@lean_helper
+def _strongest_atom(
+    grid: Grid, residual: np.ndarray, position: int, patch: np.ndarray
+) -> tuple[float, int]:
+    atoms, source, offsets, corner = grid.atoms, grid.source, grid.offsets, grid.corners[position]
+    for tap in range(len(patch)):
+        patch[tap] = residual[np.uint64(source[np.uint64(corner + offsets[tap])])]
+    top, best = 0.0, 0
+    for atom in range(len(atoms)):
+        correlation = 0.0
+        for tap in range(len(patch)):
+            correlation += atoms[atom, tap] * patch[tap]
+        if abs(correlation) > top:
+            top, best = abs(correlation), atom
+    return top, best
+
+
+@lean_helper
 def correlate_tile(grid: Grid, search: Search, residual: np.ndarray, tile: int) -> None:
     """Replace a tile's bound by its largest correlation."""
-    lengths, shape, positions, patches = grid.lengths, grid.tile_shape, search.near, search.patches
-    source, offsets, closed = grid.source, grid.offsets, search.closed
+    lengths, shape = grid.lengths, grid.tile_shape
     rest, k = divmod(tile, -(-lengths[2] // shape[2]))
     i, j = divmod(rest, -(-lengths[1] // shape[1]))
-    count = 0
+    top, best_atom, best_position = 0.0, 0, 0
     for a in range(i * shape[0], min((i + 1) * shape[0], lengths[0])):
         for b in range(j * shape[1], min((j + 1) * shape[1], lengths[1])):
             for c in range(k * shape[2], min((k + 1) * shape[2], lengths[2])):
                 position = (a * lengths[1] + b) * lengths[2] + c
-                if not closed[position]:
-                    corner, positions[count] = grid.corners[position], position
-                    for tap in range(len(offsets)):
-                        entry = np.uint64(source[np.uint64(corner + offsets[tap])])
-                        patches[np.uint64(count), tap] = residual[entry]
-                    count += 1
-    top, best_atom, best_position = 0.0, 0, 0
-    if count:
-        correlations = np.dot(grid.atoms, patches[:count].T)
-        for atom in range(len(correlations)):
-            for at in range(count):
-                if abs(correlations[atom, at]) > top:
-                    top, best_atom, best_position = abs(correlations[atom, at]), atom, positions[at]
+                if not search.closed[position]:
+                    size, atom = _strongest_atom(grid, residual, position, search.patch)
+                    if size > top:
+                        top, best_atom, best_position = size, atom, position
     search.best[tile, 0], search.best[tile, 1] = best_atom, best_position
     tree, node = search.tree, len(search.stale) + tile
     search.stale[tile], tree[node] = False, top
@@ -85,9 +94,9 @@ def correlate_tile(grid: Grid, search: Search, residual: np.ndarray, tile: int) 
         tree[node] = max(tree[2 * node], tree[2 * node + 1])
 
 
-@kernel
-def cells_near(grid: Grid, position: int, tiled: bool, found: np.ndarray) -> np.ndarray:
-    """List the tiles, or else the positions, in the stripe round ``position``, each once."""
+@lean_helper
+def cells_near(grid: Grid, position: int, tiled: bool, found: np.ndarray) -> int:
+    """List the tiles, or else the positions, of the stripe round ``position``, and count them."""
     count, stride, found[0] = 1, 1, 0
     for axis in (2, 1, 0):
         length, reach = grid.lengths[axis], grid.reach[axis]
@@ -104,4 +113,4 @@ def cells_near(grid: Grid, position: int, tiled: bool, found: np.ndarray) -> np.
             for i in range(count):
                 found[step * count + i] = found[i] + shift
         count, stride = count * n_near, stride * n_cells
-    return found[:count]
+    return count

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backend.memory import require_memory
-from .._backend.parallel import check_cancelled, single_threaded_blas
+from .._backend.parallel import check_cancelled
 from .._kernels.greedy_fit import LINK, MEMBER, PROGRESS, Limits, Signal, Support, pursue
 from .._kernels.greedy_search import Grid, Search
 from .._maps.placement import Placement
@@ -34,9 +34,8 @@ class Budget(NamedTuple):
 def omp(budget: Budget, problem: Lasso, **_: object) -> Solution:
     """Code each sample within a budget; codes are CSR. Data weights must not exceed one."""
     grid = _make_grid(problem)
-    with single_threaded_blas():
-        samples = (problem.select(slice(i, i + 1)) for i in range(len(problem.signals)))
-        return concatenate([_code_sample(sample, grid, budget) for sample in samples])
+    samples = (problem.select(slice(i, i + 1)) for i in range(len(problem.signals)))
+    return concatenate([_code_sample(sample, grid, budget) for sample in samples])
 
 
 def _code_sample(problem: Lasso, grid: Grid, budget: Budget) -> Solution:
@@ -67,9 +66,11 @@ def _make_grid(problem: Lasso) -> Grid:
         len(problem.spatial),
     )
     missing, windows = (1,) * (3 - n_axes), placement.windows
+    norms = np.linalg.norm(placement.atoms, axis=1)
     return Grid(
         placement.atoms,
-        np.linalg.norm(placement.atoms, axis=1),
+        norms,
+        float(norms.max()),
         placement.corners,
         placement.offsets,
         placement.source,
@@ -89,14 +90,16 @@ def _make_signal(problem: Lasso) -> Signal:
 
 
 def _make_search(grid: Grid) -> Search:
-    n_tiles, tile_size = math.prod(-(-grid.lengths // grid.tile_shape)), math.prod(grid.tile_shape)
+    n_tiles = math.prod(-(-grid.lengths // grid.tile_shape))
+    stripe_size = math.prod(2 * grid.reach + 1)
     return Search(
         np.full(2 * n_tiles, np.inf),
         np.ones(n_tiles, bool),
         np.zeros((n_tiles, 2), np.int64),
         np.zeros(len(grid.corners), bool),
-        np.empty((tile_size, len(grid.offsets))),
-        np.empty(max(tile_size, math.prod(2 * grid.reach + 1)), np.int64),
+        np.empty(len(grid.offsets)),
+        np.empty(stripe_size, np.int64),
+        np.empty(stripe_size, np.int64),
     )
 
 
@@ -108,7 +111,7 @@ def _make_limits(budget: Budget, grid: Grid, signal: Signal, dtype: np.dtype) ->
         int(min(size, budget.n_nonzeros or size)),
         -math.inf if budget.error is None else float(budget.error),
         int(min(budget.per_stripe or 0, size)),
-        correlation=eps**0.8 * float(np.abs(signal.residual).max() * grid.norms.max()),
+        correlation=eps**0.8 * float(np.abs(signal.residual).max() * grid.largest_norm),
         share=min(10 * eps, 1e-9),
     )
 
