@@ -82,6 +82,16 @@ def test_total_variation_matches_cvxpy(fit, isotropic, kind, either_path):
     assert error <= fit.get("max_error", np.inf) * (1 + 1e-9)
 
 
+def test_a_bound_is_certified_without_a_pseudo_inverse(matrix_free, monkeypatch):
+    monkeypatch.setattr(matrix_free_system, "_MAX_GRAM_SIZE", 0)
+    blur = pylops.Smoothing2D((3, 3), (10, 10))
+    X = (blur @ rectangles(10, 1).T).T + np.sin(np.arange(100) ** 2) / 20
+    optimum, _ = solve_with_cvxpy(blur.todense(), gradient_matrices((10, 10)), X[0], max_error=0.12)
+    assert_certified(
+        CosparseRecovery(blur, max_error=0.12, tol=1e-4).fit(X).encode(X), optimum, 1e-4
+    )
+
+
 @pytest.mark.parametrize("shape", [(15,), (5, 7), (4, 3, 6)], ids=str)
 def test_any_fourier_mask_matches_cvxpy(shape, rng, matrix_free):
     mask = rng.random(shape) < 0.3

@@ -294,7 +294,9 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         deviation, row_energy, column_energy = noise_level(LinearMap(self.analysis_, rows), rows)
         if self.solver == "l1":
             vector_size = len(self.signal_shape_) if self.isotropic else 1
-            return deviation * math.sqrt(2 * row_energy * vector_size) / column_energy, 0.0
+            # A rule of thumb: for differences, two deviations in 1-D and half of one in 2-D.
+            factor = math.sqrt(8 * row_energy**3 * vector_size) / column_energy**2
+            return factor * deviation, 0.0
         if self.solver == "gap" and self.cosparsity is not None:
             return 10 / column_energy, 0.0
         return 0.0, rows.shape[1] * deviation**2

@@ -45,6 +45,9 @@ def certify_l1(
         return at_least(primal - at_least(dual, 0.0) - noise, 0.0)
 
     hopeful = (gap_of(*multipliers) <= settings.tol * primal) | thorough
+    if settings.max_error > 0:  # A rough lift may fall short of the bound.
+        slack = 1e-7 * settings.max_error + rounding * inner(data.values, data.values) * rounding
+        hopeful = hopeful & (inner(residual, residual) <= allowance(data, settings) + slack)
     signs, pulls, repaired = _repair(system, *multipliers, balance, hopeful)
     gap = xp.where(hopeful & repaired, gap_of(signs, pulls), at_least(primal - noise, 0.0))
     objective = primal

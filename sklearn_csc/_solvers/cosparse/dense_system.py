@@ -1,12 +1,18 @@
 """Small problems: one factorisation makes both operators diagonal, for all samples."""
 
-from ..._backend.arrays import Array, device_of, is_complex, namespace, zeros
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from ..._backend.arrays import Array, is_complex, is_host, namespace, zeros
 from ..._maps.analysis import Analysis, at_least
 from ..._maps.linear import LinearMap
 from .conjugate_gradients import inner
-from .problem import Data, System
+from .problem import Data, Settings, System
 
 _LEAST_WEIGHT = 1e-13
+_LEAST_CHOLESKY_SIZE = 24
 
 
 def as_real(rows: Array, is_complex_measurement: bool) -> Array:
@@ -59,7 +65,7 @@ class DenseSystem(System):
         free = zeros((measured.shape[0], self.n_free), measured)
         return namespace(measured).concat([measured, free], axis=1)
 
-    def reduce(self, measurements: Array, consistent: bool) -> Data:
+    def reduce(self, measurements: Array, settings: Settings) -> Data:
         real = as_real(measurements, self._is_complex)
         values = real @ self._outputs
         rest = real - values @ self._outputs.T
@@ -93,7 +99,7 @@ class DenseSystem(System):
         descent = -(weights * self.analysis.forward(start)) @ patterns.T
         if alpha is not None:
             descent += self.pad((values - self.measure(start)) * self.gains) / alpha
-        return start + solve(self.hessians(weights, alpha), descent) @ basis
+        return start + factorize(self.hessians(weights, alpha))(descent) @ basis
 
     def unknowns(self, exact: bool) -> tuple[Array, Array]:
         """Return the rows of ``basis`` and ``patterns`` along which a signal may move."""
@@ -107,15 +113,24 @@ class DenseSystem(System):
         xp = namespace(weights)
         rooted = self.unknowns(exact=alpha is None)[1] * xp.sqrt(weights)[:, None, :]
         hessians = rooted @ rooted.mT
-        if alpha is not None:
-            identity = xp.eye(hessians.shape[1], dtype=weights.dtype, device=device_of(weights))
-            hessians += identity * (self.squared_gains / alpha)[:, None, :]
-        return hessians
+        if alpha is None:
+            return hessians
+        entries = xp.reshape(hessians, (hessians.shape[0], -1))
+        entries[:, :: hessians.shape[1] + 1] += self.squared_gains / alpha
+        return xp.reshape(entries, hessians.shape)
 
     def has_blind_spot(self) -> bool:
         return self._is_blind
 
 
-def solve(matrices: Array, rows: Array) -> Array:
-    """Solve one linear system for each row."""
-    return namespace(rows).linalg.solve(matrices, rows[:, :, None])[:, :, 0]
+def factorize(matrices: Array) -> Callable[[Array], Array]:
+    """Return a function that solves one positive definite system for each row."""
+    if is_host(matrices) and matrices.shape[1] > _LEAST_CHOLESKY_SIZE:
+        factors, failures = zip(
+            *(dpotrf(m.T, lower=True, clean=False) for m in matrices), strict=True
+        )
+        if not any(failures):
+            return lambda rows: np.stack(
+                [dpotrs(*pair, lower=True)[0] for pair in zip(factors, rows, strict=True)]
+            )
+    return lambda rows: namespace(rows).linalg.solve(matrices, rows[:, :, None])[:, :, 0]

@@ -13,7 +13,7 @@ from ..iterate import Certificate, iterate
 from ..solution import Solution
 from .certificate import certify_l1
 from .conjugate_gradients import inner
-from .dense_system import DenseSystem, solve
+from .dense_system import DenseSystem, factorize
 from .problem import Data, Settings
 
 _MAX_STEPS = 60
@@ -59,14 +59,14 @@ def _step(system: DenseSystem, settings: Settings, state: _State) -> _State:
     above, below = 1 - point.signs, 1 + point.signs
     weights = 1 / (point.positive / above + point.negative / below)
     alpha = None if settings.is_exact else xp.zeros_like(data.floor) + settings.alpha
-    hessians = system.hessians(weights, alpha)
+    solve = factorize(system.hessians(weights, alpha))
     gradient = point.signs @ patterns.T
     if alpha is not None:
         gradient += system.pad((system.measure(point.signals) - data.values) * system.gains) / alpha
 
     def newton(upper_target: Array, lower_target: Array) -> _Point:
         upper, lower = upper_target / above - point.positive, lower_target / below - point.negative
-        move = solve(hessians, (weights * (upper - lower)) @ patterns.T - gradient)
+        move = solve((weights * (upper - lower)) @ patterns.T - gradient)
         turn = weights * (move @ patterns - upper + lower)
         positive = upper + point.positive * turn / above
         return _Point(move @ basis, positive, lower - point.negative * turn / below, turn)

@@ -13,11 +13,12 @@ from ..._maps.analysis import Analysis
 from ..._maps.linear import LinearMap
 from .conjugate_gradients import conjugate_gradients, inner
 from .dense_system import as_real
-from .problem import Data, System
+from .problem import Data, Settings, System
 
 MAX_INNER_ITER = 2000
 _NORM_MARGIN = 1.1
 _MAX_GRAM_SIZE = 3000
+_ROUGH_LIFT_ITER = 20
 
 
 class MatrixFreeSystem(System):
@@ -130,7 +131,7 @@ class FourierSystem(MatrixFreeSystem):
         known = (values[:, :half] + 1j * values[:, half:]) * factors
         return xp.take(xp.concat([0 * known[:, :1], known], axis=1), self._sources, axis=1)
 
-    def reduce(self, measurements: Array, consistent: bool) -> Data:
+    def reduce(self, measurements: Array, settings: Settings) -> Data:
         xp = namespace(measurements)
         back = self._measurement.adjoint(measurements)
         spectra = self._spectra(xp.real(back) if is_complex(back) else back)
@@ -182,9 +183,11 @@ class GeneralSystem(MatrixFreeSystem):
         values = self.measure(analysis.probe())
         self._mean_gain = float(inner(values, values)[0, 0]) / measurement.shape[1]
 
-    def reduce(self, measurements: Array, consistent: bool) -> Data:
+    def reduce(self, measurements: Array, settings: Settings) -> Data:
         real = as_real(measurements, self._measurement.is_complex)
-        values = self.measure(self.lift(real)) if consistent else real
+        values = real
+        if settings.is_exact or (settings.max_error > 0 and self._lifts_cheaply()):
+            values = self.measure(self.lift(real))
         return Data(values, inner(real - values, real - values))
 
     def measure(self, signals: Array) -> Array:
@@ -201,6 +204,14 @@ class GeneralSystem(MatrixFreeSystem):
         if self._inverse_gram is not None:
             return self.measure_adjoint(values @ self._inverse_gram)
         return self._iterate_lift(values, self._few_steps or MAX_INNER_ITER)[0]
+
+    def lift_roughly(self, values: Array) -> Array:
+        if self._lifts_cheaply():
+            return self.lift(values)
+        return self._iterate_lift(values, _ROUGH_LIFT_ITER)[0]
+
+    def _lifts_cheaply(self) -> bool:
+        return self._few_steps is not None or self._inverse_gram is not None
 
     def _iterate_lift(self, values: Array, max_iter: int) -> tuple[Array, Array]:
         def gram(signals: Array) -> Array:

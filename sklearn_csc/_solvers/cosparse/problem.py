@@ -51,8 +51,8 @@ class System(ABC):
     """How far beyond that balance the solvers may weigh the measurements, at no extra cost."""
 
     @abstractmethod
-    def reduce(self, measurements: Array, consistent: bool) -> Data:
-        """Change coordinates. If ``consistent``, some signal must fit the values exactly."""
+    def reduce(self, measurements: Array, settings: Settings) -> Data:
+        """Change coordinates. For an exact fit, some signal must have exactly the new values."""
 
     @abstractmethod
     def measure(self, signals: Array) -> Array:
@@ -99,6 +99,10 @@ class System(ABC):
         weights = namespace(start).ones_like(self.analysis.forward(start))
         return self.least_squares(weights, alpha, data.values, start, accuracy)
 
+    def lift_roughly(self, values: Array) -> Array:
+        """Return signals whose measurements are near these, at a modest cost."""
+        return self.lift(values)
+
     def squared_error(self, signals: Array, data: Data) -> Array:
         """Return the squared distance to the user's measurements, as a column."""
         residual = self.measure(signals) - data.values
@@ -109,9 +113,18 @@ class System(ABC):
         if settings.alpha > 0:
             return signals
         residual = self.measure(signals) - data.values
-        length = inner(residual, residual) ** 0.5
-        excess = at_least(length - allowance(data, settings) ** 0.5, 0.0)
-        return signals - self.lift(divide(excess, length) * residual)
+        if settings.is_exact:
+            return signals - self.lift(residual)
+        direction = self.lift_roughly(residual)
+        change = self.measure(direction)
+        excess = at_least(inner(residual, residual) - allowance(data, settings), 0.0)
+        slope, curvature = inner(residual, change), inner(change, change)
+        root = divide(excess, slope + at_least(slope**2 - curvature * excess, 0.0) ** 0.5)
+        length = namespace(root).minimum(root, divide(slope, curvature))
+        return (
+            signals
+            - namespace(root).where(allowance(data, settings) > 0, length, 1 + 0 * root) * direction
+        )
 
 
 def allowance(data: Data, settings: Settings) -> Array:

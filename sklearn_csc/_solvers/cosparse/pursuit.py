@@ -95,7 +95,10 @@ def pursue(
     xp, n_features = namespace(state.signals), state.signals.shape[1]
 
     def report(state: Pursuit) -> Certificate:
-        cosupports = (state.weights > 0.5) | (state.sizes <= negligible(system, settings, state))
+        # Rows that were dropped in error vanish too, though less exactly than those kept.
+        cosupports = (state.weights > 0.5) | (
+            state.sizes <= 10 * negligible(system, settings, state)
+        )
         count = xp.sum(xp.astype(~cosupports, state.signals.dtype), axis=1)
         unfinished = xp.astype(~state.done[:, 0], count.dtype)
         return Certificate(pack(state.signals, cosupports), count, unfinished)

@@ -119,7 +119,7 @@ class Recovery:
             if not self.debiased or settings.is_exact:
                 return solution
         double = xp.complex128 if is_complex(measurements) else xp.float64
-        data = self.system.reduce(xp.astype(measurements, double), settings.alpha == 0)
+        data = self.system.reduce(xp.astype(measurements, double), settings)
         if not self.is_direct:
             solution = self.algorithm(self.system, data, settings)
         signals, cosupports = unpack(solution.estimate, self.operators.analysis.shape[1])
