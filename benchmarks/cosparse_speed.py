@@ -109,11 +109,11 @@ def batches():
         result, ours = timed(lambda estimator=estimator, X=X: estimator.fit(X).encode(X))
         solvers = [cp.CLARABEL, cp.SCS, cp.OSQP if alpha else cp.HIGHS]
         runs = {
-            solver: cvxpy_seconds(measurement, analysis, X[:4], alpha, solver) for solver in solvers
+            solver: cvxpy_seconds(measurement, analysis, X[:2], alpha, solver) for solver in solvers
         }
         best = min(runs, key=lambda solver, runs=runs: runs[solver][0])
         (theirs, optima), ours = runs[best], ours / len(X)
-        difference = np.abs(result.objective[:4] / optima - 1).max()
+        difference = np.abs(result.objective[:2] / optima - 1).max()
         print_row(
             n_rows, n_measurements, alpha, 1e3 * ours, 1e3 * theirs, best, theirs / ours, difference
         )

@@ -1,6 +1,7 @@
 """Recovery under the cosparse analysis model."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -196,11 +197,11 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         -------
         signals : array of shape (n_samples, n_signal_features)
         """
-        return self._encode(X, "transform").signals
+        return self._recover(X, "transform")
 
     def predict(self, X: Any) -> Array:
         """Return the same as :meth:`transform`, always as an array."""
-        return self._encode(X, "predict").signals
+        return self._recover(X, "predict")
 
     def encode(self, X: Any) -> CosparseResult:
         """Recover the signals, and report each one's cosupport and convergence.
@@ -213,7 +214,10 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         -------
         result : CosparseResult
         """
-        return self._encode(X, "encode")
+        data = self._check_samples(X, "encode")
+        estimate, *report = self._solve(self.measurement_, self._rows(data), with_cosupports=True)
+        signals, cosupports = unpack(estimate, self._n_features_out)
+        return CosparseResult(like(signals, data), like(cosupports, data), *report)
 
     def inverse_transform(self, X: Any) -> Array:
         """Measure signals.
@@ -254,8 +258,7 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         """
         rows = self._rows(self._check_samples(X, "score"))
         measurement, kept, held = hold_out(self.measurement_, rows)
-        solution = self._solve(measurement, kept, self.max_error_ * (1 - held.mean()))
-        predicted = self._measure(unpack(solution.estimate, self._n_features_out)[0])
+        predicted = self._measure(self._solve(measurement, kept, 1 - held.mean()).estimate)
         errors = (to_host(rows) - to_host(predicted))[:, held]
         return -float(np.mean(np.abs(errors).astype(np.float64) ** 2))
 
@@ -326,22 +329,26 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
     def _operators(self, measurement: Operator | None) -> Operators:
         return Operators(measurement, self.analysis_, bool(self.isotropic))
 
-    def _encode(self, X: Any, method: str) -> CosparseResult:
+    def _recover(self, X: Any, method: str) -> Array:
         data = self._check_samples(X, method)
-        estimate, *report = self._solve(self.measurement_, self._rows(data), self.max_error_)
-        signals, cosupports = unpack(estimate, self._n_features_out)
-        signals = namespace(signals).asarray(signals, copy=True)  # Frees the packed cosupports.
-        return CosparseResult(like(signals, data), like(cosupports, data), *report)
+        return like(self._solve(self.measurement_, self._rows(data)).estimate, data)
 
-    def _solve(self, measurement: Operator | None, rows: Array, max_error: float) -> Solution:
+    def _solve(
+        self,
+        measurement: Operator | None,
+        rows: Array,
+        share_kept: float = 1.0,
+        with_cosupports: bool = False,
+    ) -> Solution:
+        n_rows, n_features = self.analysis_.shape
         require_memory(
-            16.0 * rows.shape[0] * sum(self.analysis_.shape),
-            f"The signals and cosupports of {rows.shape[0]} samples",
+            16.0 * rows.shape[0] * (n_features + with_cosupports * n_rows),
+            f"The results for {rows.shape[0]} samples",
             "Pass fewer samples at a time.",
         )
         settings = Settings(
             alpha=self.alpha_,
-            max_error=float(max_error),
+            max_error=float(share_kept * self.max_error_),
             tol=float(self.tol or 0),
             max_iter=self.transform_max_iter,
             precision=float(namespace(rows).finfo(real_dtype(rows)).eps),
@@ -352,9 +359,10 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
             shrink_factor=float(self.shrink_factor),
         )
         recovery = Recovery(self._operators(measurement), self.solver, settings, self.debias, rows)
+        recover = partial(recovery, with_cosupports=with_cosupports)
         tasks = recovery.split(rows, n_workers(self.n_jobs))
-        solution = concatenate(map_tasks(recovery, tasks, self.n_jobs, verbose=self.verbose))
+        solution = concatenate(map_tasks(recover, tasks, self.n_jobs, verbose=self.verbose))
         cure = "Raise transform_max_iter or tol"
-        cure += ", and check that some signal can meet max_error." if max_error else "."
+        cure += ", and check that some signal can meet max_error." if self.max_error_ else "."
         warn_unconverged(solution, recovery.settings.tol, cure)
         return solution

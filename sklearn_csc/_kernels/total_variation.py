@@ -8,28 +8,27 @@ from .jit import inline, kernel
 @kernel
 def dual_ascent_step(
     data: np.ndarray,
-    dual: np.ndarray,
+    answer: np.ndarray,
     ahead: np.ndarray,
-    average: np.ndarray,
     momentum: float,
     share: float,
     shape: np.ndarray,
     isotropic: bool,
 ) -> None:
-    """Update ``dual``, its extrapolation ``ahead`` and the signals' ``average`` in place.
+    """Update in place the average signal and the dual in ``answer``, and its extrapolation.
 
-    Signals are ``(n_samples, n_lines, width)`` and duals ``(n_samples, n_axes, n_lines, width)``.
+    The last two axes of every array run over the lines of the grid, and along them.
     """
     n_axes, width = len(shape), data.shape[2]
-    strides = np.array([np.prod(shape[axis + 1 : n_axes - 1]) for axis in range(n_axes - 1)])
+    strides = _line_strides(shape)
     step, momentum, share = np.array([0.25 / n_axes, momentum, share]).astype(data.dtype)
     signal = np.empty(data.shape[1:], data.dtype)
     lengths = np.empty(width, data.dtype)
     for sample in range(len(data)):
-        point = ahead[sample]
+        average, dual, point = answer[sample, 0], answer[sample, 1:], ahead[sample]
         for line in range(len(signal)):
             _write_signal(signal[line], data[sample, line], point, line, strides)
-            mean, values = average[sample, line], signal[line]
+            mean, values = average[line], signal[line]
             for i in range(width):
                 mean[i] += share * (values[i] - mean[i])
         for line in range(len(signal)):
@@ -37,7 +36,58 @@ def dual_ascent_step(
                 if line // strides[axis] % shape[axis] < shape[axis] - 1:
                     _ascend(point[axis, line], signal[line + strides[axis]], signal[line], step)
             _ascend(point[n_axes - 1, line], signal[line, 1:], signal[line], step)
-            _project_and_extrapolate(dual[sample], point, line, lengths, momentum, isotropic)
+            _project_and_extrapolate(dual, point, line, lengths, momentum, isotropic)
+
+
+@kernel
+def certificate_sums(
+    data: np.ndarray, answer: np.ndarray, shape: np.ndarray, isotropic: bool
+) -> np.ndarray:
+    """Return the samples' objectives and their duality gaps, as two rows."""
+    n_axes, width, strides = len(shape), data.shape[2], _line_strides(shape)
+    sums = np.zeros((2, len(data)))
+    from_dual, lengths = np.empty(width, data.dtype), np.empty(width)
+    for sample in range(len(data)):
+        signal, dual = answer[sample, 0], answer[sample, 1:]
+        for line in range(len(signal)):
+            values, noisy = signal[line], data[sample, line]
+            lengths[:] = 0
+            agreement = _add_steps(lengths, values[1:], values, dual[n_axes - 1, line], isotropic)
+            for axis in range(n_axes - 1):
+                if line // strides[axis] % shape[axis] < shape[axis] - 1:
+                    after = signal[line + strides[axis]]
+                    agreement += _add_steps(lengths, after, values, dual[axis, line], isotropic)
+            _write_signal(from_dual, noisy, dual, line, strides)
+            variation = misfit = mismatch = 0.0
+            for i in range(width):
+                variation += np.sqrt(lengths[i]) if isotropic else lengths[i]
+                misfit += np.float64(values[i] - noisy[i]) ** 2
+                mismatch += np.float64(values[i] - from_dual[i]) ** 2
+            sums[0, sample] += misfit / 2 + variation
+            sums[1, sample] += mismatch / 2 + variation - agreement
+    return sums
+
+
+@inline
+def _add_steps(
+    lengths: np.ndarray, after: np.ndarray, before: np.ndarray, dual: np.ndarray, squared: bool
+) -> float:
+    """Add the differences' sizes to ``lengths``, and return their inner product with the dual."""
+    agreement = 0.0
+    for i in range(len(after)):
+        step = np.float64(after[i] - before[i])
+        lengths[i] += step * step if squared else abs(step)
+        agreement += step * dual[i]
+    return agreement
+
+
+@inline
+def _line_strides(shape: np.ndarray) -> np.ndarray:
+    """Count the lines between neighbours along each axis but the last."""
+    strides = np.ones(len(shape) - 1, np.int64)
+    for axis in range(len(shape) - 3, -1, -1):
+        strides[axis] = strides[axis + 1] * shape[axis + 1]
+    return strides
 
 
 @inline

@@ -9,8 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, is_host, like, namespace, per_sample, sample_sum, zeros
-from .._kernels.total_variation import denoise_series, dual_ascent_step
+from .._backend.arrays import (
+    Array,
+    is_host,
+    like,
+    namespace,
+    per_sample,
+    sample_sum,
+    to_host,
+    zeros,
+)
+from .._kernels.total_variation import certificate_sums, denoise_series, dual_ascent_step
 from .iterate import Certificate, iterate
 from .solution import Solution
 
@@ -25,9 +34,11 @@ class Denoised(NamedTuple):
 
 class _State(NamedTuple):
     data: Array
-    dual: Array
+    answer: Array
+    """The average signal, followed along axis 1 by the dual."""
     ahead: Array
-    average: Array
+    flat_objective: Array
+    """The objective at the mean. Under a large weight it wins, yet iterates never reach it."""
     n_steps: np.ndarray
 
 
@@ -55,24 +66,29 @@ def denoise_total_variation(
         return Denoised(Solution(copy, nothing, nothing, nothing.astype(int), nothing == 0), dual)
     weight = float(weight)
     mean = xp.mean(signals, axis=tuple(range(1, signals.ndim)), keepdims=True)
-    data = _own((signals - mean) / weight)
-    state = _State(data, _own(dual), _own(dual), _own(data), np.zeros(n_samples, dtype=int))
+    data = _contiguous(signals - mean)
+    data /= weight
+    flat = 0.5 * sample_sum(data * data, precise=True)
+    answer = _contiguous(xp.concat([data[:, None, ...], dual], axis=1))
+    ahead = _contiguous(xp.asarray(dual, copy=True))
+    state = _State(data, answer, ahead, flat, np.zeros(n_samples, dtype=int))
     if is_host(data) and len(shape) == 1:
         step, max_iter = _solve_series, 1
     else:
         step = partial(_compiled_step if is_host(data) else _step, isotropic=isotropic)
     certify = partial(_certify, isotropic=isotropic)
-    found = iterate(step, certify, state, tol=tol, max_iter=max_iter, check_every=20)
+    found = iterate(step, certify, state, tol=tol, max_iter=max_iter, check_every=10)
+    scales = like(weight * (found.objective < to_host(flat)), data)
     solution = found._replace(
-        estimate=found.estimate[:, 0, ...] * weight + mean,
+        estimate=found.estimate[:, 0, ...] * per_sample(scales, data) + mean,
         objective=found.objective * weight**2,
         dual_gap=found.dual_gap * weight**2,
     )
     return Denoised(solution, found.estimate[:, 1:, ...])
 
 
-def _own(array: Array) -> Array:
-    return np.array(array, order="C") if is_host(array) else array
+def _contiguous(array: Array) -> Array:
+    return np.ascontiguousarray(array) if is_host(array) else array
 
 
 def _schedule(state: _State) -> tuple[float, float]:
@@ -83,22 +99,26 @@ def _schedule(state: _State) -> tuple[float, float]:
 
 def _step(state: _State, isotropic: bool) -> _State:
     xp, (momentum, share) = namespace(state.data), _schedule(state)
+    average, previous = state.answer[:, :1, ...], state.answer[:, 1:, ...]
     signal = state.data + _divergence(state.ahead)
-    moved = state.ahead + _gradient(signal) * (0.25 / state.dual.shape[1])
+    moved = state.ahead + _gradient(signal) * (0.25 / previous.shape[1])
     dual = moved / xp.clip(_lengths(moved, isotropic), min=1.0)
-    average = state.average + share * (signal - state.average)
-    ahead = dual + momentum * (dual - state.dual)
-    return _State(state.data, dual, ahead, average, state.n_steps + 1)
+    answer = xp.concat([average + share * (signal[:, None, ...] - average), dual], axis=1)
+    ahead = dual + momentum * (dual - previous)
+    return state._replace(answer=answer, ahead=ahead, n_steps=state.n_steps + 1)
 
 
 def _compiled_step(state: _State, isotropic: bool) -> _State:
-    n_samples, *shape = state.data.shape
-    data, average = (part.reshape(n_samples, -1, shape[-1]) for part in (state.data, state.average))
-    dual, ahead = (
-        part.reshape(n_samples, len(shape), -1, shape[-1]) for part in (state.dual, state.ahead)
-    )
-    dual_ascent_step(data, dual, ahead, average, *_schedule(state), np.array(shape), isotropic)
+    shape = np.array(state.data.shape[1:])
+    dual_ascent_step(*_as_lines(state), *_schedule(state), shape, isotropic)
     return state._replace(n_steps=state.n_steps + 1)
+
+
+def _as_lines(state: _State) -> list[np.ndarray]:
+    """View the data, the answer and the extrapolated dual as the kernels take them."""
+    lines = (-1, state.data.shape[-1])
+    fields = (field.reshape(*field.shape[:2], *lines) for field in (state.answer, state.ahead))
+    return [state.data.reshape(len(state.data), *lines), *fields]
 
 
 def _solve_series(state: _State) -> _State:
@@ -112,24 +132,31 @@ def _with_series(state: _State, series: Array) -> _State:
     jumps = _gradient(series)[:, 0, :]
     dual = xp.where(jumps != 0, xp.sign(jumps), sums)
     dual[:, -1] = 0
-    return state._replace(dual=xp.astype(dual[:, None, :], dtype), average=xp.astype(series, dtype))
+    return state._replace(answer=xp.astype(xp.stack([series, dual], axis=1), dtype))
 
 
 def _certify(state: _State, isotropic: bool) -> Certificate:
-    xp = namespace(state.data)
-    if state.data.ndim == 2 and not is_host(state.data):
-        state = _with_series(state, _flatten_runs(state.data, state.dual))
-    from_dual, signal = state.data + _divergence(state.dual), state.average
-    gradient = _gradient(signal)
-    variation = sample_sum(_lengths(gradient, isotropic), precise=True)
-    objective = 0.5 * sample_sum((signal - state.data) ** 2, precise=True) + variation
-    gap = variation - sample_sum(gradient * state.dual, precise=True)
-    gap = gap + 0.5 * sample_sum((signal - from_dual) ** 2, precise=True)
-    # Under a large weight the answer is the mean, zero here, which iterates never quite reach.
-    excess = xp.clip(objective - 0.5 * sample_sum(state.data**2, precise=True), min=0.0)
-    signal = xp.where(per_sample(excess > 0, signal), xp.zeros_like(signal), signal)
-    estimate = xp.concat([signal[:, None, ...], state.dual], axis=1)
-    return Certificate(estimate, objective - excess, xp.clip(gap - excess, min=0.0))
+    xp, data = namespace(state.data), state.data
+    if is_host(data):
+        objective, gap = certificate_sums(
+            *_as_lines(state)[:2], np.array(data.shape[1:]), isotropic
+        )
+    else:
+        if data.ndim == 2:
+            state = _with_series(state, _flatten_runs(data, state.answer[:, 1:, :]))
+        objective, gap = _certificate_sums(data, state.answer, isotropic)
+    best = xp.minimum(objective, state.flat_objective)
+    return Certificate(state.answer, best, xp.clip(gap - (objective - best), min=0.0))
+
+
+def _certificate_sums(data: Array, answer: Array, isotropic: bool) -> tuple[Array, Array]:
+    signal, dual = answer[:, 0, ...], answer[:, 1:, ...]
+    gradient, total = _gradient(signal), partial(sample_sum, precise=True)
+    variation = total(_lengths(gradient, isotropic))
+    mismatch = total((signal - data - _divergence(dual)) ** 2)
+    return total((signal - data) ** 2) / 2 + variation, mismatch / 2 + variation - total(
+        gradient * dual
+    )
 
 
 def _flatten_runs(data: Array, dual: Array) -> Array:

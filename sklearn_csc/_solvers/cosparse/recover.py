@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -76,8 +77,8 @@ def check_unique(system: System) -> None:
 class Recovery:
     """One way of solving a problem, ready to be called on batches of measurements.
 
-    A ``tol`` of zero in the settings stands for the default of the algorithm chosen. The
-    solutions' estimates hold signals and cosupports, as ``pack`` joins them.
+    A ``tol`` of zero in the settings stands for the default of the algorithm chosen. A
+    solution's estimate holds the signals, joined by ``pack`` to their cosupports if asked.
     """
 
     def __init__(
@@ -112,11 +113,12 @@ class Recovery:
         budget = _CACHE_BYTES if is_host(measurements) else BATCH_BYTES
         return [measurements[part, :] for part in batches(n_samples, size, n_workers, budget)]
 
-    def __call__(self, measurements: Array) -> Solution:
+    def __call__(self, measurements: Array, with_cosupports: bool) -> Solution:
         xp, settings = namespace(measurements), self.settings
+        debiased = self.debiased and not (self.is_direct and settings.is_exact)
         if self.is_direct:
-            solution = self._denoise(measurements)
-            if not self.debiased or settings.is_exact:
+            solution = _denoise(self.operators, settings, measurements, with_cosupports or debiased)
+            if not debiased:
                 return solution
         double = xp.complex128 if is_complex(measurements) else xp.float64
         data = self.system.reduce(xp.astype(measurements, double), settings)
@@ -127,33 +129,39 @@ class Recovery:
             errors = to_host(self.system.squared_error(signals, data))[:, 0]
             feasible = errors <= settings.max_error * (1 + 1e-6)
             solution = solution._replace(converged=solution.converged & feasible)
-        if self.debiased:
+        if debiased:
             signals = debias(
                 self.system, data, settings, xp.astype(signals, xp.float64), cosupports
             )
-        signals = xp.astype(signals, real_dtype(measurements), copy=False)
-        return solution._replace(estimate=pack(signals, cosupports))
+        signals = xp.astype(signals, real_dtype(measurements))
+        return solution._replace(estimate=pack(signals, cosupports) if with_cosupports else signals)
 
-    def _denoise(self, signals: Array) -> Solution:
-        xp, settings, operator = namespace(signals), self.settings, self.operators.analysis
-        analysis = Analysis(operator, signals, self.operators.isotropic)
-        if settings.is_exact:
-            cosupports = analysis.vanishing(signals, 0.0, settings.precision)
-            objective = to_host(analysis.l1_norm(analysis.forward(signals))).astype(np.float64)
-            nothing = np.zeros(signals.shape[0])
-            return Solution(
-                pack(signals, cosupports), objective, nothing, nothing.astype(int), nothing == 0
-            )
-        solution, dual = denoise_total_variation(
-            xp.reshape(signals, (-1, *operator.signal_shape)),
-            settings.alpha,
-            isotropic=analysis.isotropic,
-            tol=settings.tol,
-            max_iter=settings.max_iter,
-        )
-        denoised = xp.reshape(solution.estimate, signals.shape)
-        cosupports = l1_cosupports(analysis, denoised, operator._from_field(dual), settings)
-        return solution._replace(estimate=pack(denoised, cosupports))
+
+def _denoise(
+    operators: Operators, settings: Settings, signals: Array, with_cosupports: bool
+) -> Solution:
+    """Denoise by total variation, in the data's own precision; an exact fit is the data."""
+    xp, operator = namespace(signals), operators.analysis
+    make_analysis = partial(Analysis, operator, signals, operators.isotropic)
+    if settings.is_exact:
+        analysis, nothing = make_analysis(), np.zeros(signals.shape[0])
+        objective = to_host(analysis.l1_norm(analysis.forward(signals))).astype(np.float64)
+        estimate = xp.asarray(signals, copy=True)
+        if with_cosupports:
+            estimate = pack(signals, analysis.vanishing(signals, 0.0, settings.precision))
+        return Solution(estimate, objective, nothing, nothing.astype(int), nothing == 0)
+    solution, dual = denoise_total_variation(
+        xp.reshape(signals, (-1, *operator.signal_shape)),
+        settings.alpha,
+        isotropic=operators.isotropic,
+        tol=settings.tol,
+        max_iter=settings.max_iter,
+    )
+    estimate = xp.reshape(solution.estimate, signals.shape)
+    if with_cosupports:
+        signs = operator._from_field(dual)
+        estimate = pack(estimate, l1_cosupports(make_analysis(), estimate, signs, settings))
+    return solution._replace(estimate=estimate)
 
 
 def _choose(system: System, solver: str, settings: Settings) -> tuple[Algorithm, float]:
