@@ -165,10 +165,10 @@ def test_matrices_learn_which_unknowns_are_ever_active(variant):
             model.fit(measurements[100:], signals[100:]).predict(measurements[:100]), signals[:100]
         )
         for model in (
-            network(variant=name, n_layers=2, max_iter=200) for name in ("analytic", variant)
+            network(variant=name, n_layers=2, max_iter=600) for name in ("analytic", variant)
         )
     )
-    assert trained < analytic - 2
+    assert trained < analytic - 3
 
 
 def test_layerwise_training_leaves_earlier_layers_alone():

@@ -89,7 +89,7 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
         The most steps in each run of Adam. Joint training has one run for the scalars and one
         for the matrices, and layer-wise training has one for each layer.
     tol : float, default=1e-3
-        A run ends early once 400 steps have lowered the validation error by less than this
+        A run ends within 100 steps once 400 have lowered the validation error by less than this
         fraction. It bounds no error.
     learning_rate : float, default=0.1
         Adam's largest relative change of a scalar in one step. Matrices move more slowly.

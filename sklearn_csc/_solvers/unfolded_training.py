@@ -1,7 +1,7 @@
 """Training an unfolded network, jointly or layer by layer, keeping its best validated state.
 
-The scalars are positive and move on a logarithmic scale, and the loss is the logarithm of the
-squared error, so that no rate depends on the data or on how small the error has become.
+The scalars are positive and move on a logarithmic scale, and gradients are divided by the recent
+loss, so that no rate depends on the data or on how small the error has become.
 """
 
 import math
@@ -20,13 +20,16 @@ from .unfolded_network import MATRICES, Network, Parameters
 
 _EARLY_WEIGHT = 0.02
 """The weight of the earlier layers' errors in joint training. Without it they swing wildly."""
-
-_MATRIX_RATE = 0.04
+_MATRIX_RATE = 0.02
 """The matrices' share of the learning rate, for entries of size one."""
+_CROWDED_SHARE = 0.02
+"""The share of recombined signals that get half as many active blocks again."""
+_LOSS_DECAY = 0.95
 _BATCH_BLOCKS = 2048
 _WARM_UP_STEPS = 10
 _STEPS_PER_CHECK = 25
 _PATIENCE = 16
+_COOL_DOWN_STEPS = 100
 
 
 class Pairs(NamedTuple):
@@ -109,40 +112,56 @@ class Trainer:
             self.best, self._best_error = start, start_error
 
     def _descend(self, rates: Parameters, early_weight: float) -> None:
-        """Run Adam on the parameters that have rates, from the best state until it stalls."""
-        max_iter, tol = self._schedule.max_iter, self._schedule.tol
-        parameters, adam, records = self.best, Adam(), [self._best_error]
-        batches = self._shuffled_batches()
-        if rates.keys().isdisjoint(MATRICES):
-            batches = map(self._recombined, batches, self._shuffled_batches())
-        for step in range(1, max_iter + 1):
-            gradients = self._gradients(parameters, next(batches), list(rates), early_weight)
-            cosine = math.cos(math.pi / 2 * (step - 1) / max_iter)
-            fade = min(1, step / _WARM_UP_STEPS) * cosine**2
+        """Run Adam on the parameters that have rates, starting from the best state."""
+        parameters, adam, typical_loss = self.best, Adam(), None
+        batches = self._batches(with_real=not rates.keys().isdisjoint(MATRICES))
+        for fade, is_checked in self._fades():
+            loss, gradients = self._gradients(parameters, next(batches), list(rates), early_weight)
+            previous = loss if typical_loss is None else typical_loss
+            typical_loss = _LOSS_DECAY * previous + (1 - _LOSS_DECAY) * loss
+            directions = adam.directions({name: gradients[name] / typical_loss for name in rates})
             parameters = parameters | {
                 name: _shifted(name, parameters[name], -fade * rates[name] * direction)
-                for name, direction in adam.directions(gradients).items()
+                for name, direction in directions.items()
             }
             self.n_iter += 1
             self._bar.update()
-            if step % _STEPS_PER_CHECK == 0 or step == max_iter:
+            if is_checked:
                 self.consider(parameters)
+
+    def _fades(self) -> Iterator[tuple[float, bool]]:
+        """Yield each step's share of the full rate, and whether to validate after it.
+
+        The rate falls along a cosine. Once validation stalls it falls to zero within a few steps,
+        since much of the gain comes only as the steps' noise dies down.
+        """
+        max_iter, tol = self._schedule.max_iter, self._schedule.tol
+        step, last_step, records = 0, max_iter, [self._best_error]
+        while (step := step + 1) <= last_step:
+            fade = (
+                min(1, step / _WARM_UP_STEPS) * math.cos(math.pi / 2 * (step - 1) / max_iter) ** 2
+            )
+            if last_step < max_iter:
+                fade *= ((last_step - step + 1) / _COOL_DOWN_STEPS) ** 2
+            is_checked = step % _STEPS_PER_CHECK == 0 or step == last_step
+            yield fade, is_checked
+            if is_checked:
                 records.append(self._best_error)
                 if len(records) > _PATIENCE and records[-1] > (1 - tol) * records[-1 - _PATIENCE]:
-                    break
+                    last_step = min(last_step, step + _COOL_DOWN_STEPS)
 
     def _gradients(
         self, parameters: Parameters, pairs: Pairs, names: Sequence[str], early_weight: float
-    ) -> Parameters:
-        """Differentiate the loss's logarithm by the matrices and by the scalars' logarithms."""
+    ) -> tuple[Array, Parameters]:
+        """Return the loss, and its gradient by the matrices and by the scalars' logarithms."""
         network = self._network(parameters)
         total, totals = TINY, dict.fromkeys(names, 0.0)
         for chunk in self._chunks(pairs):
             loss, gradients = network.loss_and_gradient(*chunk, names, self._depth, early_weight)
             total = total + loss
             totals = {name: totals[name] + gradients[name] for name in names}
-        return {
-            name: (value if name in MATRICES else value * parameters[name]) / total
+        return total, {
+            name: value if name in MATRICES else value * parameters[name]
             for name, value in totals.items()
         }
 
@@ -157,6 +176,14 @@ class Trainer:
             rates[name] = per_sample(like(by_layer, stack), stack)
         return rates
 
+    def _batches(self, with_real: bool) -> Iterator[Pairs]:
+        """Yield recombined batches. Matrices get real ones too, to learn how blocks go together."""
+        real = self._shuffled_batches()
+        while True:
+            yield self._recombined(next(real), next(real))
+            if with_real:
+                yield next(real)
+
     def _shuffled_batches(self) -> Iterator[Pairs]:
         xp, n_pairs = namespace(self._training.signals), self._training.signals.shape[0]
         size = min(self._batch_size, n_pairs)
@@ -169,13 +196,16 @@ class Trainer:
     def _recombined(self, first: Pairs, second: Pairs) -> Pairs:
         """Take each block from one of two signals at random, and keep the first one's noise.
 
-        A few dozen pairs lack the rare signals with many active blocks, and long steps that suit
-        the rest blow up on those. Matrices see only real pairs, to learn how blocks go together.
+        Training pairs lack the rare signals with many active blocks, and long steps that suit the
+        rest blow up on those. So a few signals also keep all of the first one's blocks.
         """
-        choices = self._rng.random((first.signals.shape[0], self._blocks.count)) < 0.5
-        change = (second.signals - first.signals) * self._blocks.spread(
-            like(choices * 1.0, first.signals)
+        n_pairs = first.signals.shape[0]
+        added = self._rng.random((n_pairs, self._blocks.count)) < 0.5
+        removed = added & (self._rng.random((n_pairs, 1)) >= _CROWDED_SHARE)
+        add, remove = (
+            self._blocks.spread(like(1.0 * mask, first.signals)) for mask in (added, removed)
         )
+        change = add * second.signals - remove * first.signals
         return Pairs(first.measurements + self._operator.forward(change), first.signals + change)
 
     def _chunks(self, pairs: Pairs) -> list[Pairs]:

@@ -260,6 +260,6 @@ def _rescaled(weights: np.ndarray, matrix: np.ndarray, blocks: Blocks) -> np.nda
         raise ValueError(
             f"B[i].T D[i] cannot be made the identity for block {singular[0]}: its columns in "
             "measurement are zero or dependent, or its weights miss them. Drop those columns, or "
-            f"use a block_size below {blocks.size}."
+            "use smaller blocks."
         )
     return blocks.join((own @ np.linalg.pinv(products)).swapaxes(0, 1))
