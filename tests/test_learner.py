@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.signal
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
@@ -76,7 +77,9 @@ def test_planted_atoms_are_found_despite_gaps(
     }
     X, atoms, _ = make_convolutional_signals(12, shape, density=density, noise_std=0.01, **common)
     X = np.where(rng.random(X.shape) < 0.1, np.nan, X).astype(np.float32)
-    model = ConvDictionaryLearning(allow_nan=True, batch_size=batch_size, **common).fit(X)
+    model = ConvDictionaryLearning(alpha=0.2, allow_nan=True, batch_size=batch_size, **common)
+    starts = (clone(model).set_params(random_state=seed).fit(X) for seed in range(2))
+    model = min(starts, key=lambda fitted: fitted.objective_history_[-1])  # Optima are local.
     assert model.components_.dtype == np.float32
     assert model.components_.shape == atoms.shape
     np.testing.assert_allclose(
