@@ -5,8 +5,8 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import orthogonal_mp
 
+from sklearn_csc import ConvolutionalOMP
 from sklearn_csc._backend.arrays import to_host
-from sklearn_csc._estimators.omp import ConvolutionalOMP
 from sklearn_csc.datasets import make_convolutional_signals
 
 from helpers.checks import assert_passes_sklearn_checks, assert_same_values_on_device

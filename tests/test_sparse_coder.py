@@ -164,6 +164,8 @@ def test_verbose_shows_progress(rng, capsys):
         ({"solver": "fsta"}, (2, 9), "solver='fsta'.*'working_set'"),
         ({"boundary": "same"}, (2, 9), "boundary='same'.*'circular'"),
         ({"alpha": -1}, (2, 9), "alpha=-1"),
+        ({"alpha": 0, "penalty": "l0"}, (2, 9), "alpha=0.*penalty=.l0."),
+        ({"penalty": "l0", "solver": "admm"}, (2, 9), "solver=.admm.*penalty=.l0.*local_ista"),
         ({"dictionary": np.ones((2, 12)), "boundary": "valid"}, (2, 9), "boundary='valid'"),
         ({"dictionary": np.ones((2, 3, 3))}, (9, 9), r"X\[None\]"),
         ({"dictionary": np.ones((2, 3, 3))}, (1, 9, 9, 3), "channel_axis"),

@@ -6,7 +6,7 @@ from typing import Any, Self
 from .._backend.arguments import check_flag, check_number
 from .._backend.arrays import Array, is_host, like, namespace
 from .._backend.conversion import as_float_array
-from .._solvers.catalogue import FORMULATIONS, choose_method
+from .._solvers.catalogue import FORMULATIONS, basis_pursuit, choose_method, with_debiasing
 from .._solvers.lasso import Lasso
 from .base import atomic
 from .coder_base import FixedDictionaryCoder
@@ -28,30 +28,42 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
     {dictionary}
     alpha : float, optional
         The weight of the penalty, in the units of the data. By default set by ``alpha_ratio``.
+        Zero is basis pursuit: the least penalty among the codes that fit best.
     alpha_ratio : float, default=0.1
         With ``alpha=None``, alpha as a fraction of the smallest that zeroes every training code.
-    penalty : {"l1"}, default="l1"
-        The sum of the coefficients' magnitudes.
-    solver : {"auto", "working_set", "fista", "admm"}, default="auto"
-        Changes the time, not the answer. ``"auto"`` is the compiled working set for NumPy
-        arrays, and ADMM for other arrays.
+    penalty : {"l1", "l1inf", "l0"}, default="l1"
+        The sum of the coefficients' magnitudes; the largest such sum over a stripe, which is the
+        atoms that overlap one atom-sized patch; or the number of non-zeros. ``"l0"`` is not
+        convex: hard thresholding finds a local minimum, which depends on the solver.
+    solver : str, default="auto"
+        Changes the time, not the answer. For ``"l1"``, ``"auto"`` is the compiled
+        ``"working_set"`` for NumPy arrays, and ``"admm"`` for other arrays. That and ``"fista"``
+        use FFTs, while ``"local_ista"`` and ``"local_admm"`` work patch by patch. ``"l0"`` has
+        those two, of which ``"auto"`` is the first. ``"l1inf"`` adds ``"stripe_admm"``.
+        ``"local_admm"`` and ``"stripe_admm"`` store every stripe, so they suit small samples only.
     positive_code : bool, default=False
         Keep the coefficients non-negative.
     penalty_weights : array-like, optional
         Positive factors on each magnitude in the penalty: ``(n_components,)`` for the atoms, or
         for the coefficients ``code_shape_``, that flattened, or a shape that broadcasts to it.
+    debias : bool, default=False
+        Refit the non-zeros by least squares, on the CPU, which undoes their shrinkage. The
+        objective and gap that ``encode`` reports are those from before the refit.
     tol : float, default=1e-3
         Each sample stops once its duality gap is at most ``tol`` times its objective, which is
         then within that fraction of the optimum. Missing it raises a ``ConvergenceWarning``.
+        In basis pursuit the objective is the penalty alone, and ``||x - D z|| <= tol * ||x||``
+        as well, unless the residual is orthogonal to the atoms to within ``tol``. With ``"l0"``
+        there is no gap: one more step would lower the objective by about ``tol**2`` of it at most.
     transform_max_iter : int, optional
         The most iterations for a sample: by default 1,000 rounds of the working set, or 20,000
-        steps of a dense solver.
+        steps of a dense solver. Basis pursuit and ``"l0"`` allow that many in each stage.
     {shared parameters}
 
     Attributes
     ----------
     alpha_ : float
-        The alpha in use, frozen by ``fit``.
+        The alpha in use, frozen by ``fit``. Silent training data makes it zero.
     {shared attributes}
 
     Examples
@@ -76,6 +88,7 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         solver: str = "auto",
         positive_code: bool = False,
         penalty_weights: Any = None,
+        debias: bool = False,
         tol: float = 1e-3,
         transform_max_iter: int | None = None,
         boundary: str = "full",
@@ -117,23 +130,29 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         return self
 
     def _coding(self, on_host: bool) -> Coding:
-        check_number("alpha", self.alpha, above=0, optional=True)
+        check_number("alpha", self.alpha, at_least=0, optional=True)
         check_number("alpha_ratio", self.alpha_ratio, above=0)
         check_flag("positive_code", self.positive_code)
+        check_flag("debias", self.debias)
         check_number("tol", self.tol, at_least=0)
         check_number(
             "transform_max_iter", self.transform_max_iter, at_least=1, integer=True, optional=True
         )
-        return Coding(
-            choose_method(self.penalty, self.solver, on_host), self.tol, self.transform_max_iter
-        )
+        method = choose_method(self.penalty, self.solver, on_host)
+        if self.alpha == 0 and self.penalty == "l0":
+            raise ValueError(
+                "alpha=0 is basis pursuit, which penalty='l0' does not have. Use penalty='l1', or "
+                "ConvolutionalOMP(max_error=0) for a greedy exact fit."
+            )
+        if getattr(self, "alpha_", None) == 0:
+            method = basis_pursuit(self.penalty, self.solver, on_host)
+        if self.debias:
+            method = with_debiasing(method)
+        return Coding(method, self.tol, self.transform_max_iter)
 
     def _problem(self, signals: Array) -> Lasso:
-        problem = (
-            super()
-            ._problem(signals)
-            ._replace(alpha=self.alpha_ or 1.0, positive=bool(self.positive_code))
-        )
+        problem = super()._problem(signals)
+        problem = problem._replace(alpha=self.alpha_, positive=bool(self.positive_code))
         if self.penalty_weights is None:
             return problem
         weights = _read_penalty_weights(self.penalty_weights, problem.code_shape)

@@ -93,14 +93,8 @@ class Bands:
         return array
 
     def split(self, array: Array) -> list[Array]:
-        """Return each band's part of ``(n_samples, n_maps, *counts)``, with its boxes flat."""
-        shape = (*array.shape[:2], -1)
-        return [namespace(array).reshape(array[:, :, rows, ...], shape) for rows in self.rows]
-
-    def merge(self, parts: Sequence[Array]) -> Array:
-        """Undo `split`."""
-        xp = namespace(parts[0])
-        return xp.reshape(xp.concat(parts, axis=2), (*parts[0].shape[:2], *self.windows.counts))
+        """Return each band's rows of an array that broadcasts to ``(..., *counts)``."""
+        return [array if array.shape[2] == 1 else array[:, :, rows, ...] for rows in self.rows]
 
     def columns(self, slab: Array) -> Array:
         """Return the boxes of a slab as ``(n_samples, n_maps * prod(widths), n_boxes)``."""
