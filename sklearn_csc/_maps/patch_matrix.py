@@ -28,11 +28,14 @@ def extract_patches(signals: Array, patches: Windows) -> Array:
 
 def overlap_add(matrix: Array, patches: Windows) -> Array:
     """The adjoint of `extract_patches`: add each column to the signal where its patch lies."""
-    shape = (matrix.shape[0], -1, math.prod(patches.widths), *patches.counts)
-    taps = namespace(matrix).reshape(matrix, shape)
-    signals = zeros((*taps.shape[:2], *_extent(patches)), matrix)
-    for tap, shifted in enumerate(_shifts(patches)):
-        signals[(..., *shifted)] += taps[:, :, tap, ...]
+    shape = (matrix.shape[0], -1, *patches.widths, *patches.counts)
+    signals, n_axes = namespace(matrix).reshape(matrix, shape), len(patches.widths)
+    for axis, size in enumerate(_extent(patches)):  # Axis 2 holds this axis's taps.
+        taps, shape = signals, (*signals.shape[:2], *signals.shape[3:])
+        signals = zeros((*shape[: n_axes + 1], size, *shape[n_axes + 2 :]), matrix)
+        for tap in range(patches.widths[axis]):
+            shifted = (*[slice(None)] * (n_axes + 1), slice(tap, tap + patches.counts[axis]), ...)
+            signals[shifted] += taps[:, :, tap, ...]
     for axis, length in enumerate(patches.lengths, start=2):
         before, excess = (slice(None),) * axis, signals.shape[axis] - length
         if excess:

@@ -1,0 +1,192 @@
+"""The sparsest code under an error bound on every patch."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from .._backend.arguments import check_number, check_option
+from .._backend.arrays import Array, like, namespace, to_host
+from .._maps.geometry import code_lengths
+from .._maps.noise import noise_level
+from .._maps.patch_average import patch_average
+from .._solvers.lasso import Lasso
+from .._solvers.method import Method
+from .._solvers.mixed.patch_admm import patch_admm
+from .._solvers.mixed.patch_bounds import solve_scaled
+from .._solvers.mixed.patch_multipliers import patch_multipliers
+from .._solvers.mixed.ppxa import ppxa
+from .._solvers.solution import Solution
+from .axes import channels_back, channels_first
+from .base import atomic
+from .code_io import read_codes
+from .coder_base import FixedDictionaryCoder
+from .convolutional import Coding, _to_signals, _UnlessPooled
+from .docs import with_shared_docs
+
+_LEAST_ERROR = 1e-3
+"""The default bound's floor, as a fraction of the data's mean square."""
+
+
+@with_shared_docs
+class PatchConstrainedCoder(FixedDictionaryCoder):
+    """The code of least l1 norm that fits every atom-sized patch to within a bound.
+
+    For each sample ``x`` the code ``z`` minimises ``||z||_1`` subject to, for every patch ``i``::
+
+        mean((R_i x - (1 - theta) * R_i D z - theta * n * D_L z_i)^2) <= patch_error
+
+    The mean is over the patch's observed entries. ``R_i`` cuts out the patch, which has ``n``
+    positions, and ``D_L z_i`` sums the atoms that lie exactly on it. There is a patch at every
+    position of a circular sample, and otherwise at every position inside the sample.
+
+    Parameters
+    ----------
+    {dictionary}
+    patch_error : float, optional
+        The bound, in the data's units squared. By default ``fit`` estimates the noise, and takes
+        its variance plus two standard deviations of a patch's mean square, or a thousandth of the
+        data's mean square if that is more. A bound that no code can meet raises ``ValueError``
+        once that is proved, and otherwise ends in a ``ConvergenceWarning``.
+    theta : float, default=0.0
+        From 0, where neighbouring atoms explain a patch together, to 1, where each patch is coded
+        alone and the results are averaged. Above 0, codes are far denser and slower to find.
+        ``predict`` and ``inverse_transform`` average the patches' models, which gives ``D z``
+        except, if ``theta > 0``, within an atom's length of a border that is not circular.
+    solver : {"auto", "ppxa"}, default="auto"
+        Changes the time, not the answer. ``"auto"`` is the compiled working set for NumPy arrays
+        with ``theta=0``, and otherwise ADMM. ``"ppxa"`` is a reference for small problems, which
+        keeps a whole code for every patch and shares the patches among ``n_jobs`` workers.
+    tol : float, default=1e-2
+        Each sample stops once every patch is within the bound and the duality gap is at most
+        ``tol`` times the l1 norm. Missing it raises a ``ConvergenceWarning``; ``encode`` reports
+        an infinite gap if a patch still exceeds the bound.
+    transform_max_iter : int, optional
+        The most iterations for a sample: by default 1,000 rounds of the working set, or 10,000
+        steps of the other solvers.
+    {shared parameters}
+
+    Attributes
+    ----------
+    patch_error_ : float
+        The bound in use, frozen by ``fit``.
+    {shared attributes}
+
+    Examples
+    --------
+    >>> from sklearn_csc import PatchConstrainedCoder
+    >>> from sklearn_csc.datasets import make_convolutional_signals
+    >>> X, atoms, _ = make_convolutional_signals(5, 200, random_state=0)
+    >>> coder = PatchConstrainedCoder(atoms, patch_error=1e-3).fit(X)
+    >>> bool(coder.encode(X).converged.all())
+    True
+    """
+
+    _CONVERGENCE_CURE = (
+        "Raise transform_max_iter or tol. If no gap is given, some patch still exceeds its bound, "
+        "and patch_error may be infeasible for these atoms: raise it."
+    )
+
+    def __init__(
+        self,
+        dictionary: Any = None,
+        *,
+        patch_error: float | None = None,
+        theta: float = 0.0,
+        solver: str = "auto",
+        tol: float = 1e-2,
+        transform_max_iter: int | None = None,
+        boundary: str = "full",
+        channel_axis: int | None = None,
+        signal_shape: Any = None,
+        allow_nan: bool = False,
+        pooling: str | None = None,
+        pooling_grid: Any = 1,
+        pooling_levels: int = 1,
+        sparse_output: bool = False,
+        device: str | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._store_arguments(locals())
+
+    @atomic
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the dictionary against the data, and freeze the bound.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *spatial), with any channel axis
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        signals = self._fit_dictionary(X)
+        if self.patch_error is None:
+            self.patch_error_ = _default_bound(to_host(signals), self.components_.shape[1:])
+        else:
+            self.patch_error_ = float(self.patch_error)
+        return self
+
+    @_UnlessPooled
+    def inverse_transform(self, X: Any, *, code_shape: Any = None) -> Array:
+        """Return the average of the patches' models. Not available with ``pooling``.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix
+            Codes: flat rows, or shaped as ``(n_samples, n_components, *code lengths)``.
+        code_shape : tuple of int, optional
+            For flat codes of another size than the fitted one, as ``encode`` reports it.
+
+        Returns
+        -------
+        array of shape (n_samples, *sample_shape_), or of the size that the codes imply
+        """
+        plain = super().inverse_transform(X, code_shape=code_shape)
+        if self.theta == 0 or self.boundary == "circular":
+            return plain
+        codes, code_shape = read_codes(X, code_shape, self.code_shape_)
+        atoms = like(channels_first(self.components_, self.channel_axis), plain)
+        opposite = "valid" if self.boundary == "full" else "full"
+        spatial = code_lengths(code_shape[1:], atoms.shape[2:], opposite)
+        signals = patch_average(codes, atoms, spatial, self.boundary, float(self.theta))
+        return namespace(plain).reshape(channels_back(signals, self.channel_axis), plain.shape)
+
+    def _coding(self, on_host: bool) -> Coding:
+        check_number("patch_error", self.patch_error, above=0, optional=True)
+        check_number("theta", self.theta, at_least=0, at_most=1)
+        check_option("solver", self.solver, ("auto", "ppxa"))
+        check_number("tol", self.tol, at_least=0)
+        check_number(
+            "transform_max_iter", self.transform_max_iter, at_least=1, integer=True, optional=True
+        )
+        if self.solver == "ppxa":
+            method = Method(partial(ppxa, theta=float(self.theta)), 10_000, host_only=True)
+        elif self.theta == 0 and on_host:
+            method = Method(patch_multipliers, 1_000, host_only=True)
+        else:
+            method = Method(partial(patch_admm, theta=float(self.theta)), 10_000, dense_copies=8)
+        solve = partial(solve_scaled, method.solve, vars(self).get("patch_error_", 1.0))
+        return Coding(method._replace(solve=solve), self.tol, self.transform_max_iter)
+
+    def _solve(self, problem: Lasso, finish: Callable[[Array, Lasso], Array]) -> Solution:
+        if finish is _to_signals:
+            finish = partial(_to_patch_average, float(self.theta))
+        return super()._solve(problem, finish)
+
+
+def _to_patch_average(theta: float, codes: Array, problem: Lasso) -> Array:
+    return patch_average(codes, problem.atoms, problem.spatial, problem.boundary, theta)
+
+
+def _default_bound(signals: np.ndarray, atom_shape: tuple[int, ...]) -> float:
+    n_observed = int(np.count_nonzero(~np.isnan(signals))) or 1
+    per_patch = max(1.0, math.prod(atom_shape) * n_observed / signals.size)
+    noise = noise_level(signals) ** 2 * (1 + 2 * math.sqrt(2 / per_patch))
+    power = np.nansum(np.square(signals, dtype=np.float64)) / n_observed
+    return float(max(noise, _LEAST_ERROR * power)) or 1.0
