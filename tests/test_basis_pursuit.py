@@ -10,6 +10,7 @@ from sklearn_csc._backend.arrays import to_host
 from sklearn_csc.datasets import make_convolutional_signals
 
 from helpers.explicit import BOUNDARIES, explicit_matrix
+from helpers.stripes import stripe_membership
 
 SOLVERS = ["working_set", "fista", "admm", "local_ista", "local_admm"]
 
@@ -50,6 +51,24 @@ def test_basis_pursuit_solves_the_linear_program(rng, spatial, atom_shape, bound
     assert not coder.positive_code or code.min() >= 0
 
 
+def test_the_stripe_penalty_has_a_basis_pursuit_too(rng):
+    atoms, x = rng.standard_normal((2, 3)), rng.standard_normal(14)
+    matrix = explicit_matrix(atoms[:, None], (14,), "circular")
+    coder = ConvolutionalSparseCoder(atoms, alpha=0, penalty="l1inf", boundary="circular", tol=1e-2)
+    (code,), _, (objective,), (gap,), *_ = coder.fit(x[None]).encode(x[None])
+    stripes = stripe_membership(2, (3,), (14,), "circular")
+    least = linprog(
+        np.eye(57)[-1],
+        A_ub=np.hstack([stripes, stripes, -np.ones((14, 1))]),
+        b_ub=np.zeros(14),
+        A_eq=np.hstack([matrix, -matrix, np.zeros((14, 1))]),
+        b_eq=matrix @ code,
+    ).fun
+    assert np.linalg.norm(x - matrix @ code) <= 1e-2 * np.linalg.norm(x)
+    assert objective == pytest.approx(max(stripes @ abs(code)))
+    assert objective - least <= gap + 1e-7 <= 1e-2 * objective
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_sparse_code_is_recovered_exactly(solver):
     X, atoms, planted = planted_signals()
@@ -67,6 +86,14 @@ def test_recovery_does_not_depend_on_units_or_precision(scale):
     assert codes.dtype == np.float32
     np.testing.assert_array_equal(codes != 0, planted != 0)
     np.testing.assert_allclose(codes / scale, planted, atol=1e-5)
+
+
+def test_coefficients_far_below_the_tolerance_are_recovered_too():
+    _, atoms, planted = planted_signals()
+    planted[planted != 0] *= np.geomspace(1, 1e-6, 5).tolist() * 2
+    X = planted @ explicit_matrix(atoms[:, None], (80,), "circular").T
+    codes = ConvolutionalSparseCoder(atoms, alpha=0, boundary="circular").fit_transform(X)
+    np.testing.assert_allclose(codes, planted, rtol=1e-5)
 
 
 def test_what_the_atoms_cannot_reach_is_left_out():

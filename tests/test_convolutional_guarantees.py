@@ -212,7 +212,7 @@ def test_the_report_says_why_it_promises_nothing(atoms, position, reason):
     code[0, position : position + 2] = 1
     report = guarantees.recovery_report(atoms, code)
     assert not (report.unique or report.omp_recovers or report.basis_pursuit_recovers)
-    for phrase in (reason, "no guarantee", "sufficient only", "Learned atoms"):
+    for phrase in (reason, "not guaranteed", "sufficient only", "Learned atoms"):
         assert phrase in str(report)
 
 

@@ -7,14 +7,14 @@ support has settled, and ends at least squares on that support: so the limit is 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import Array, namespace, to_host
+from .._backend.arrays import namespace, to_host
 from .._maps.codes import as_csr, reconstruct
 from .lasso import Lasso
 from .refit import refit
@@ -24,7 +24,14 @@ _DECAY = 0.2
 _MOST_STAGES = 16
 _FIT_WITHOUT_LIMIT = 0.1
 """The factor on ``tol`` for the fit of a stage's own code, so that the exact limit goes first."""
-_ROUNDING = 1e-9
+
+
+class _Candidate(NamedTuple):
+    codes: scipy.sparse.csr_array
+    penalty: float
+    gap: float
+    residual: np.ndarray
+    misfit: float
 
 
 @dataclass(frozen=True)
@@ -39,55 +46,87 @@ class Continuation:
         self, problem: Lasso, *, tol: float, max_iter: int, n_threads: int = 1, **_: Any
     ) -> Solution:
         """Return CSR codes, with the penalty as the objective. ``max_iter`` is for each stage."""
-        solutions = [
-            self._follow(_in_double(problem.select(slice(i, i + 1))), tol, max_iter, n_threads)
-            for i in range(problem.signals.shape[0])
-        ]
-        solution, dtype = concatenate(solutions), to_host(problem.atoms).dtype
+        dtype = to_host(problem.atoms).dtype
+        rounding = max(1e-9, 4 * float(np.finfo(dtype).eps))
+        samples = (problem.select(slice(i, i + 1)) for i in range(problem.signals.shape[0]))
+        paths = (_Path(self, _in_double(sample), rounding, n_threads) for sample in samples)
+        solution = concatenate([path.follow(tol, max_iter) for path in paths])
         return solution._replace(estimate=solution.estimate.astype(dtype))
 
-    def _follow(self, problem: Lasso, tol: float, max_iter: int, n_threads: int) -> Solution:
-        codes = scipy.sparse.csr_array((1, math.prod(problem.code_shape)))
-        critical = self.critical_alpha(problem, n_threads)
-        if critical == 0:
-            return _solution(codes, 0.0, 0.0, 0, True)
-        host, n_iter, share = problem.on_host(), 0, 1.0
-        energy = _residual(host, codes)[1]
 
-        def fits(residual: Array, misfit: float, tol: float) -> bool:
-            """Tell whether a residual is small, or else out of the atoms' reach."""
-            if misfit <= tol**2 * energy:
-                return True
-            slope = self.critical_alpha(host._replace(signals=residual), n_threads)
-            return slope <= tol * critical * math.sqrt(misfit / energy)
+class _Path:
+    """The solutions of one sample as alpha falls."""
 
-        for level in _DECAY ** np.arange(1, _MOST_STAGES + 1):
-            alpha, accuracy = float(level * critical), share * max(min(tol / 2, 0.1), level / 10)
-            stage = self.solve(
-                problem._replace(alpha=alpha),
-                tol=accuracy,
+    def __init__(
+        self, method: Continuation, problem: Lasso, rounding: float, n_threads: int
+    ) -> None:
+        self.method, self.problem, self.host = method, problem, problem.on_host()
+        self.rounding, self.n_threads, self.n_iter = rounding, n_threads, 0
+        self.critical = method.critical_alpha(problem, n_threads)
+        nothing = scipy.sparse.csr_array((1, math.prod(problem.code_shape)))
+        self.origin = _Candidate(nothing, 0.0, 0.0, *_residual(self.host, nothing))
+
+    def follow(self, tol: float, max_iter: int) -> Solution:
+        """Stop at a certified code; but while that is sparse, go on for its faintest atoms."""
+        weights, best, last = self.host.data_weights, None, self.origin
+        n_observed = self.host.signals.size if weights is None else np.count_nonzero(weights)
+        for alpha, last in self._stages(tol, max_iter):
+            crowded = 2 * last.codes.nnz > n_observed
+            if best is not None and crowded:
+                break
+            if self.method.is_l1 and alpha < 10 * math.sqrt(tol) * self.critical:
+                limit = self._limit(last, alpha)
+                if self._meets(limit, tol, tol):
+                    best = limit
+                    if crowded or self._meets(limit, tol, 10 * self.rounding):
+                        break
+            fit_tol = tol * _FIT_WITHOUT_LIMIT if self.method.is_l1 else tol
+            if best is None and self._meets(last, tol, fit_tol):
+                break
+        codes, penalty, gap, *_ = best or last
+        figures = (penalty, gap, self.n_iter, best is not None or self._meets(last, tol, tol))
+        return Solution(codes, *(np.array([figure]) for figure in figures))
+
+    def _stages(self, tol: float, max_iter: int) -> Iterator[tuple[float, _Candidate]]:
+        codes, share = self.origin.codes, 1.0
+        for count in range(1, _MOST_STAGES + 1) if self.critical else ():
+            alpha = self.critical * _DECAY**count
+            stage = self.method.solve(
+                self.problem._replace(alpha=alpha),
+                tol=share * max(min(tol / 2, 0.1), _DECAY**count / 10),
                 max_iter=max_iter,
                 start=codes,
-                n_threads=n_threads,
+                n_threads=self.n_threads,
             )
-            codes, n_iter = as_csr(stage.estimate), n_iter + stage.n_iter[0]
-            (residual, misfit), objective = _residual(host, codes), stage.objective[0]
-            penalty, gap = (objective - misfit / 2) / alpha, stage.dual_gap[0] / alpha
-            if self.is_l1 and level < 10 * math.sqrt(tol):
-                limit = _limit(host, codes)
-                rest, norm = _residual(host, limit), _l1_norm(host, limit)
-                excess = max(0.0, norm - penalty + gap + (rest[1] - misfit) / (2 * alpha))
-                if excess <= tol * norm and fits(*rest, tol):
-                    return _solution(limit, norm, excess, n_iter, True)
-            fit_tol = tol * _FIT_WITHOUT_LIMIT if self.is_l1 else tol
-            if gap <= tol * penalty and fits(residual, misfit, fit_tol):
-                return _solution(codes, penalty, gap, n_iter, True)
+            codes, self.n_iter = as_csr(stage.estimate), self.n_iter + stage.n_iter[0]
+            residual, misfit = _residual(self.host, codes)
+            penalty = (stage.objective[0] - misfit / 2) / alpha
+            yield alpha, _Candidate(codes, penalty, stage.dual_gap[0] / alpha, residual, misfit)
             if not stage.converged[0]:
-                break
+                return
             # What the atoms cannot reach stays in the objective, and must not loosen the next gap.
             share = 1 - misfit / (misfit + 2 * _DECAY * alpha * penalty)
-        done = gap <= tol * penalty and fits(residual, misfit, tol)
-        return _solution(codes, penalty, gap, n_iter, done)
+
+    def _limit(self, stage: _Candidate, alpha: float) -> _Candidate:
+        """Refit, and drop the atoms that vanish together with alpha."""
+        codes, atoms = refit(self.host, stage.codes), self.host.atoms
+        norms = np.linalg.norm(atoms.reshape(len(atoms), -1), axis=1)
+        sizes = np.abs(codes.data) * norms[codes.indices // (codes.shape[1] // len(atoms))]
+        codes.data[sizes <= self.rounding * sizes.max(initial=0)] = 0
+        codes.eliminate_zeros()
+        penalty, (residual, misfit) = _l1_norm(self.host, codes), _residual(self.host, codes)
+        gap = stage.gap + penalty - stage.penalty + (misfit - stage.misfit) / (2 * alpha)
+        return _Candidate(codes, penalty, max(gap, 0.0), residual, misfit)
+
+    def _meets(self, candidate: _Candidate, tol: float, fit_tol: float) -> bool:
+        """Tell whether the gap is small, and the residual small or else out of the atoms' reach."""
+        if candidate.gap > tol * candidate.penalty:
+            return False
+        if candidate.misfit <= fit_tol**2 * self.origin.misfit:
+            return True
+        rest = self.host._replace(signals=candidate.residual)
+        allowed = fit_tol * self.critical * math.sqrt(candidate.misfit / self.origin.misfit)
+        return self.method.critical_alpha(rest, self.n_threads) <= allowed
 
 
 def _in_double(problem: Lasso) -> Lasso:
@@ -108,21 +147,7 @@ def _residual(problem: Lasso, codes: scipy.sparse.csr_array) -> tuple[np.ndarray
     return residual, float(np.sum(weights * residual**2))
 
 
-def _limit(problem: Lasso, codes: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """Refit, and drop the atoms that vanish together with alpha."""
-    limit = refit(problem, codes)
-    norms = np.linalg.norm(problem.atoms.reshape(len(problem.atoms), -1), axis=1)
-    sizes = np.abs(limit.data) * norms[limit.indices // math.prod(problem.code_shape[1:])]
-    limit.data[sizes <= _ROUNDING * sizes.max(initial=0)] = 0
-    limit.eliminate_zeros()
-    return limit
-
-
 def _l1_norm(problem: Lasso, codes: scipy.sparse.csr_array) -> float:
     weights = 1.0 if problem.penalty_weights is None else problem.penalty_weights[0]
     at = np.unravel_index(codes.indices, problem.code_shape)
     return float(np.abs(codes.data) @ np.broadcast_to(weights, problem.code_shape)[at])
-
-
-def _solution(codes: scipy.sparse.csr_array, *figures: Any) -> Solution:
-    return Solution(codes, *(np.array([figure]) for figure in figures))

@@ -81,7 +81,7 @@ def local_admm(
     codes, solutions = dense_start(problem, start), []
     for samples in batches(codes.shape[0], sample_bytes):
         part = problem.select(samples)
-        consensus = _Consensus(part, rule(part), n_threads)
+        consensus = Consensus(part, rule(part), n_threads)
         solutions.append(
             iterate(
                 consensus.step,
@@ -121,7 +121,7 @@ def _require_room(problem: Lasso) -> float:
     return sample_bytes
 
 
-class _Consensus:
+class Consensus:
     """Works on unit-norm atoms, so that rho has no units."""
 
     def __init__(self, problem: Lasso, penalty: Soft, n_threads: int) -> None:

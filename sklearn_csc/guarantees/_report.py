@@ -97,8 +97,8 @@ class RecoveryReport:
             "",
         ]
         for number, (holds, claim, reason) in self.theorems.items():
-            verdict = "holds" if holds else "no guarantee"
-            lines += [f"Theorem {number:<2}  {verdict:<12}  {claim}", f"{'':26}({reason})"]
+            verdict = "holds" if holds else "not guaranteed"
+            lines += [f"Theorem {number}: {claim}", f"    {verdict}: {reason}"]
         return "\n".join([*lines, "", textwrap.fill(_CAVEAT, 96)])
 
 
