@@ -11,13 +11,20 @@ import time
 from pathlib import Path
 
 import numpy as np
+from problems import (
+    ACCURACY,
+    centre,
+    circular_objective,
+    photograph,
+    sporco_dictionary,
+    time_to_target,
+)
 from sporco.admm.cbpdn import ConvBPDN
 from sporco.pgm import cbpdn as pgm
 
 from sklearn_csc import ConvolutionalSparseCoder
 
 from common import geometric_mean, print_header, print_row, timed
-from problems import ACCURACY, centre, circular_objective, photograph, sporco_dictionary, time_to_target
 
 CASES = [
     ("camera", 256, "8x8x64", 0.05),
@@ -34,7 +41,9 @@ SETTINGS = ["auto rho", *(f"rho {factor} alpha" for factor in (100, 50, 200, 25,
 
 
 def our_coder(atoms, alpha, **options):
-    return ConvolutionalSparseCoder(atoms, alpha=alpha, boundary="circular", sparse_output=True, n_jobs=2, **options)
+    return ConvolutionalSparseCoder(
+        atoms, alpha=alpha, boundary="circular", sparse_output=True, n_jobs=2, **options
+    )
 
 
 def target_of(image, atoms, alpha):
@@ -49,7 +58,9 @@ def sporco_solver(image, atoms, alpha, setting, **options):
     dictionary = np.ascontiguousarray(np.moveaxis(atoms, 0, -1))
     if setting == "fista":
         lipschitz = np.max(np.sum(np.abs(np.fft.rfft2(atoms, image.shape)) ** 2, axis=0))
-        return pgm.ConvBPDN(dictionary, image, alpha, pgm.ConvBPDN.Options({**options, "L": lipschitz}), dimK=0)
+        return pgm.ConvBPDN(
+            dictionary, image, alpha, pgm.ConvBPDN.Options({**options, "L": lipschitz}), dimK=0
+        )
     if setting != "auto rho":
         options.update(rho=float(setting.split()[1]) * alpha, AutoRho={"Enabled": False})
     return ConvBPDN(dictionary, image, alpha, ConvBPDN.Options(options), dimK=0)
@@ -96,7 +107,9 @@ def best_setting(image, atoms, alpha, counts):
 def measure(image, atoms, alpha, setting):
     objective, target = target_of(image, atoms, alpha)
     coder, X = our_coder(atoms, alpha), image[None]
-    ours = time_to_target(coder, X, lambda codes: objective(codes.toarray().reshape(-1, *image.shape)), target)
+    ours = time_to_target(
+        coder, X, lambda codes: objective(codes.toarray().reshape(-1, *image.shape)), target
+    )
     certified = timed(lambda: coder.fit_transform(X), repeats=3)[1]
     return run_sporco(image, atoms, alpha, setting, objective, target, 1000)[1], ours, certified
 
@@ -107,8 +120,19 @@ def main():
     parser.add_argument("--settings", type=Path, help="a JSON file that remembers SPORCO's tuning")
     parser.add_argument("--tune-only", action="store_true")
     args = parser.parse_args()
-    settings = json.loads(args.settings.read_text()) if args.settings and args.settings.exists() else {}
-    print_header("image", "atoms", "alpha", "SPORCO's setting", "SPORCO (s)", "ours (s)", "ratio", "certified (s)")
+    settings = (
+        json.loads(args.settings.read_text()) if args.settings and args.settings.exists() else {}
+    )
+    print_header(
+        "image",
+        "atoms",
+        "alpha",
+        "SPORCO's setting",
+        "SPORCO (s)",
+        "ours (s)",
+        "ratio",
+        "certified (s)",
+    )
     ratios = []
     for name, side, dictionary, alpha in (CASES[index] for index in args.cases):
         image, atoms = photograph(name, side), sporco_dictionary(dictionary)
@@ -121,7 +145,9 @@ def main():
             setting = best_setting(image, atoms, alpha, settings[key])
             peer, ours, certified = measure(image, atoms, alpha, setting)
             ratios.append(peer / ours)
-            print_row(f"{name} {side}", dictionary, alpha, setting, peer, ours, ratios[-1], certified)
+            print_row(
+                f"{name} {side}", dictionary, alpha, setting, peer, ours, ratios[-1], certified
+            )
     if ratios:
         print(f"\nGeometric mean {geometric_mean(ratios):.0f}, worst case {min(ratios):.0f}.")
 

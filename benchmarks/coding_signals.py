@@ -9,12 +9,12 @@ import argparse
 import numpy as np
 import scipy.signal
 from alphacsc.update_z_multi import update_z_multi
+from problems import ACCURACY, ecg, time_to_target
 
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
 from sklearn_csc.datasets import make_convolutional_signals
 
 from common import geometric_mean, print_header, print_row, timed
-from problems import ACCURACY, ecg, time_to_target
 
 
 def problems(folder):
@@ -43,7 +43,9 @@ def time_lgcd(X, atoms, alpha, objective, target):
 
 
 def measure(X, atoms, ratio):
-    coder = ConvolutionalSparseCoder(atoms, alpha_ratio=ratio, boundary="valid", sparse_output=True, n_jobs=2)
+    coder = ConvolutionalSparseCoder(
+        atoms, alpha_ratio=ratio, boundary="valid", sparse_output=True, n_jobs=2
+    )
     alpha = coder.fit(X).alpha_
 
     def objective(codes):
@@ -61,7 +63,16 @@ def measure(X, atoms, ratio):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data")
-    print_header("signal", "length", "atom length", "alpha_ratio", "lgcd (s)", "ours (s)", "ratio", "certified (s)")
+    print_header(
+        "signal",
+        "length",
+        "atom length",
+        "alpha_ratio",
+        "lgcd (s)",
+        "ours (s)",
+        "ratio",
+        "certified (s)",
+    )
     ratios = []
     for name, X, atoms in problems(parser.parse_args().data):
         for ratio in (0.1, 0.02):

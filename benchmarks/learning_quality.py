@@ -6,6 +6,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 import skimage.data
+from problems import ecg
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_csc import ConvDictionaryLearning
@@ -13,7 +14,6 @@ from sklearn_csc.datasets import make_convolutional_signals
 from sklearn_csc.preprocessing import HighPassFilter
 
 from common import print_header, print_row, timed
-from problems import ecg
 
 # Samples, their shape, atoms, their length, density, noise, and the smoothing of the atoms.
 PLANTED = [
@@ -30,7 +30,9 @@ def planted_matches(case, seed):
     atoms = np.random.default_rng(seed).standard_normal((n_atoms, *[length] * np.size(shape)))
     atoms = np.array([scipy.ndimage.gaussian_filter(atom, smoothing) for atom in atoms])
     atoms = np.array([atom / np.linalg.norm(atom) for atom in atoms])
-    X = make_convolutional_signals(n_samples, shape, dictionary=atoms, density=density, noise_std=noise, random_state=seed)[0]
+    X = make_convolutional_signals(
+        n_samples, shape, dictionary=atoms, density=density, noise_std=noise, random_state=seed
+    )[0]
     learned = ConvDictionaryLearning(n_atoms, length, random_state=seed).fit(X).components_
     return [max(abs(scipy.signal.correlate(d, e)).max() for e in learned) for d in atoms]
 
@@ -40,7 +42,9 @@ def planted(args):
     for case in PLANTED:
         matches = np.array([planted_matches(case, seed) for seed in range(100, 120)])
         atoms = f"{case[2]} of {case[3]}" + ", smooth" * (case[6] > 0)
-        print_row(f"{case[0]} of {case[1]}", atoms, case[4], case[5], f"{np.mean(matches > 0.95):.1%}")
+        print_row(
+            f"{case[0]} of {case[1]}", atoms, case[4], case[5], f"{np.mean(matches > 0.95):.1%}"
+        )
 
 
 def f1_score(found, annotated, tolerance):
@@ -54,15 +58,23 @@ def beats(args):
     signal, annotated, rate = ecg(args.data)
     X, length = signal[None].astype(np.float32), int(0.5 * rate)
     print_header("atoms", "seed", "batch_size", "F1", "fit (s)")
-    for n_atoms, seed, batch_size in [(n, s, b) for n, b in [(1, None), (3, None), (3, 4)] for s in range(3)]:
-        learner = ConvDictionaryLearning(n_atoms, length, batch_size=batch_size, random_state=seed, n_jobs=2)
+    for n_atoms, seed, batch_size in [
+        (n, s, b) for n, b in [(1, None), (3, None), (3, 4)] for s in range(3)
+    ]:
+        learner = ConvDictionaryLearning(
+            n_atoms, length, batch_size=batch_size, random_state=seed, n_jobs=2
+        )
         seconds = timed(lambda learner=learner: learner.fit(X))[1]
         codes = learner.transform(X).reshape(learner.code_shape_)
         strongest = np.argmax(np.sum(codes**2, axis=1))
         activation = scipy.ndimage.uniform_filter1d(abs(codes[strongest]), int(0.03 * rate))
-        peaks = scipy.signal.find_peaks(activation, height=0.2 * np.quantile(activation, 0.995), distance=0.25 * rate)[0]
+        peaks = scipy.signal.find_peaks(
+            activation, height=0.2 * np.quantile(activation, 0.995), distance=0.25 * rate
+        )[0]
         found = peaks - (length - 1) + np.argmax(abs(learner.components_[strongest]))
-        print_row(n_atoms, seed, batch_size, f"{f1_score(found, annotated, 0.1 * rate):.4f}", seconds)
+        print_row(
+            n_atoms, seed, batch_size, f"{f1_score(found, annotated, 0.1 * rate):.4f}", seconds
+        )
 
 
 def selection(args):
@@ -74,7 +86,10 @@ def selection(args):
         X = clean + noise * rng.standard_normal(clean.shape, dtype=np.float32)
         learner = ConvDictionaryLearning(16, 6, tol=1e-3, random_state=0)
         picked = GridSearchCV(learner, {"alpha_ratio": ratios}, cv=2).fit(X).best_index_
-        errors = [np.mean((learner.set_params(alpha_ratio=r).fit(X).predict(X) - clean) ** 2) for r in ratios]
+        errors = [
+            np.mean((learner.set_params(alpha_ratio=r).fit(X).predict(X) - clean) ** 2)
+            for r in ratios
+        ]
         psnr, best = -10 * np.log10(errors, dtype=float), np.argmin(errors)
         print_row(noise, ratios[picked], psnr[picked], ratios[best], psnr[best])
 

@@ -8,18 +8,18 @@ until its own stopping rule.
 import argparse
 
 import numpy as np
+from problems import centre, ecg, photograph
 
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
 
 from common import print_header, print_row, timed
-from problems import centre, ecg, photograph
 
 PEER_ITERATIONS = 200
-# The coder's rho (None adapts it), the atom update, and its rho or Lipschitz constant.
+# The coder's rho, the atom update, and its rho or Lipschitz constant over the data's energy.
 SPORCO_SETTINGS = [
     (rho, *update)
-    for rho in (None, 1.5, 5.5)
-    for update in (("cns", 0.3), ("cns", 3.0), ("pgm", 0.3), ("pgm", 1.0))
+    for rho in (3.0, 5.5, 12.0)
+    for update in (("cns", 0.001), ("cns", 0.003), ("cns", 0.01), ("pgm", 0.05), ("pgm", 0.15))
 ]
 
 
@@ -32,9 +32,8 @@ def sporco_atoms(X, start, alpha, setting, n_iter=PEER_ITERATIONS):
     from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
 
     rho, method, value = setting
-    coding = {"rho": rho or 50 * alpha + 0.5, "AutoRho": {"Enabled": rho is None}}
-    # The Lipschitz constant of the atom update grows with the data's energy.
-    update = {"rho": value} if method == "cns" else {"L": value * float(np.sum(X**2))}
+    coding = {"rho": rho, "AutoRho": {"Enabled": False}}
+    update = {"rho" if method == "cns" else "L": value * float(np.sum(X**2))}
     options = {"MaxMainIter": n_iter, "CBPDN": coding, "CCMOD": update}
     options = ConvBPDNDictLearn.Options(options, dmethod=method)
     last = [np.ascontiguousarray(np.moveaxis(array, 0, -1)) for array in (start, X)]
@@ -43,7 +42,7 @@ def sporco_atoms(X, start, alpha, setting, n_iter=PEER_ITERATIONS):
 
 
 def time_to_match(X, start, target, **problem):
-    """Return the fewest iterations on a fine grid that reach the target, their time and objective."""
+    """Return the fewest iterations on a grid that reach the target, their time and objective."""
     learner = ConvDictionaryLearning(dict_init=start, tol=0, random_state=0, n_jobs=2, **problem)
     for n_iter in np.unique(np.geomspace(4, 500, 26).astype(int)):
         reached = judge(X, learner.set_params(max_iter=n_iter).fit(X).components_, **problem)
@@ -69,7 +68,9 @@ def images(args):
     crops, scores = np.array([centre(x, 48) for x in X]), {}
     for index in args.settings:
         atoms = sporco_atoms(crops, start, 0.1, SPORCO_SETTINGS[index])
-        scores[SPORCO_SETTINGS[index]] = judge(crops, atoms, **problem) if np.isfinite(atoms).all() else np.inf
+        scores[SPORCO_SETTINGS[index]] = (
+            judge(crops, atoms, **problem) if np.isfinite(atoms).all() else np.inf
+        )
     setting = min(scores, key=scores.get)
     if args.tune_only:
         return print(*scores.items(), sep="\n")
@@ -81,13 +82,25 @@ def signals(args):
     from alphacsc import BatchCDL
 
     X = ecg(args.data)[0][:40_000].reshape(2, 1, -1)
-    problem = {"boundary": "valid", "channel_axis": 1, "positive_code": True}  # As alphacsc's codes are.
+    problem = {
+        "boundary": "valid",
+        "channel_axis": 1,
+        "positive_code": True,
+    }  # As alphacsc's codes are.
     first = ConvDictionaryLearning(4, 200, max_iter=1, tol=0, random_state=0, **problem).fit(X)
     start, alpha = first.components_, first.alpha_
 
     def peer(n_iter=PEER_ITERATIONS):
-        options = {"rank1": False, "lmbd_max": "fixed", "n_jobs": 2, "verbose": 0, "random_state": 0}
-        return BatchCDL(4, 200, reg=alpha, n_iter=n_iter, D_init=start.copy(), **options).fit(X).D_hat_
+        options = {
+            "rank1": False,
+            "lmbd_max": "fixed",
+            "n_jobs": 2,
+            "verbose": 0,
+            "random_state": 0,
+        }
+        return (
+            BatchCDL(4, 200, reg=alpha, n_iter=n_iter, D_init=start.copy(), **options).fit(X).D_hat_
+        )
 
     peer(n_iter=1)  # Numba compiles, and the workers start.
     report("alphacsc", X, start, peer, alpha=alpha, **problem)
@@ -100,5 +113,13 @@ if __name__ == "__main__":
     parser.add_argument("--settings", type=int, nargs="*", default=range(len(SPORCO_SETTINGS)))
     parser.add_argument("--tune-only", action="store_true")
     arguments = parser.parse_args()
-    print_header("peer", "its objective", "its time (s)", "our objective", "iterations", "our time (s)", "ratio")
+    print_header(
+        "peer",
+        "its objective",
+        "its time (s)",
+        "our objective",
+        "iterations",
+        "our time (s)",
+        "ratio",
+    )
     {"images": images, "signals": signals}[arguments.what](arguments)

@@ -37,9 +37,11 @@ def sporco_dictionary(name):
 
 
 def ecg(folder):
-    """Return lead MLII of MIT-BIH record 100, high-passed, with the annotated beats and the rate."""
+    """Return lead MLII of MIT-BIH record 100, high-passed, with its annotated beats and rate."""
     record = np.load(data_path(folder, "mitbih_100.npz"))
-    signal = HighPassFilter(0.2 * float(record["fs"])).fit_transform(record["signal"][:1].astype(float))
+    signal = HighPassFilter(0.2 * float(record["fs"])).fit_transform(
+        record["signal"][:1].astype(float)
+    )
     return signal[0], record["beats"], float(record["fs"])
 
 
@@ -48,14 +50,18 @@ def circular_objective(image, atoms, alpha):
     spectra = scipy.fft.rfft2(atoms, image.shape)
 
     def objective(codes):
-        model = scipy.fft.irfft2((spectra * scipy.fft.rfft2(codes, workers=-1)).sum(axis=0), image.shape)
-        return 0.5 * np.sum((image - model) ** 2, dtype=float) + alpha * np.abs(codes).sum(dtype=float)
+        model = scipy.fft.irfft2(
+            (spectra * scipy.fft.rfft2(codes, workers=-1)).sum(axis=0), image.shape
+        )
+        return 0.5 * np.sum((image - model) ** 2, dtype=float) + alpha * np.abs(codes).sum(
+            dtype=float
+        )
 
     return objective
 
 
 def time_to_target(coder, X, objective, target):
-    """Time ``fit_transform`` with the fewest rounds that bring ``objective(codes)`` to the target."""
+    """Time ``fit_transform`` with the fewest rounds that bring the objective to the target."""
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         for rounds in range(1, 1000):
             if objective(coder.set_params(transform_max_iter=rounds).fit_transform(X)) <= target:

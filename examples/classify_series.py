@@ -27,9 +27,13 @@ pipeline = make_pipeline(
     StandardScaler(),
     RidgeClassifierCV(np.logspace(-3, 4, 15)),
 )
-search = GridSearchCV(pipeline, {"convdictionarylearning__alpha_ratio": [0.01, 0.1, 0.3]}, cv=3).fit(X, y)
+search = GridSearchCV(
+    pipeline, {"convdictionarylearning__alpha_ratio": [0.01, 0.1, 0.3]}, cv=3
+).fit(X, y)
 baseline = KNeighborsClassifier(1).fit(X, y).score(X_test, y_test)
-print(f"{search.best_params_}: accuracy {search.score(X_test, y_test):.3f}; raw 1-NN {baseline:.3f}")
+print(
+    f"{search.best_params_}: accuracy {search.score(X_test, y_test):.3f}; raw 1-NN {baseline:.3f}"
+)
 
 best = search.best_estimator_
 names, features = best[:-1].get_feature_names_out(), best[:-1].transform(X_test)
@@ -40,7 +44,11 @@ for label, name in [(1, "gun"), (2, "point")]:
     axes[2].scatter(*features[y_test == label][:, [first, second]].T, color=f"C{label}", label=name)
 axes[0].set_title("Training series")
 plot_atoms(best[1], ax=axes[1]).set_title("Atoms")
-axes[2].set(title="The two weightiest features, on the test series", xlabel=names[first], ylabel=names[second])
+axes[2].set(
+    title="The two weightiest features, on the test series",
+    xlabel=names[first],
+    ylabel=names[second],
+)
 axes[2].legend()
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/classify_series.png", dpi=100)

@@ -27,7 +27,9 @@ beats = peaks - (length - 1) + np.argmax(abs(learner.components_[0]))
 print(f"{len(beats)} beats, {len(beats) / len(ecg) * rate * 60:.0f} a minute.")
 
 shown = 10 * rate
-figure, axes = plt.subplot_mosaic("AB;AC", width_ratios=[1, 4], figsize=(12, 4.5), layout="constrained")
+figure, axes = plt.subplot_mosaic(
+    "AB;AC", width_ratios=[1, 4], figsize=(12, 4.5), layout="constrained"
+)
 plot_atoms(learner, ax=axes["A"]).set_title("The learned atom")
 axes["B"].plot(ecg[:shown], linewidth=0.8)
 axes["B"].plot(beats[beats < shown], ecg[beats[beats < shown]], "v", label="found")

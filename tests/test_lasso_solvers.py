@@ -136,13 +136,20 @@ def test_the_working_set_holds_up_on_smooth_atoms(rng, alpha_ratio):
 @pytest.mark.parametrize("missing", [0, 0.3])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize(
-    ("shape", "atom_shape"), [((2, 40_000), 20), ((1, 200, 128), (5, 9)), ((2, 90, 20, 16), 3)]
+    ("shape", "atom_shape"),
+    [
+        ((2, 40_000), 20),
+        ((2, 30_000), 300),
+        ((1, 220, 128), (17, 17)),
+        ((1, 200, 128), (5, 9)),
+        ((2, 90, 20, 16), 3),
+    ],
 )
 def test_tiles_leave_no_seams(rng, shape, atom_shape, boundary, missing):
     """The optimality conditions hold everywhere, by an FFT that knows nothing of tiles."""
     common = {"boundary": boundary, "channel_axis": 1}
     X, atoms, _ = make_convolutional_signals(
-        1, shape, atom_shape=atom_shape, noise_std=0.1, random_state=0, **common
+        1, shape, atom_shape=atom_shape, density=0.002, noise_std=0.1, random_state=0, **common
     )
     X[rng.random(X.shape) < missing] = np.nan
     coder = ConvolutionalSparseCoder(atoms, alpha=0.2, tol=1e-6, allow_nan=True, **common).fit(X)

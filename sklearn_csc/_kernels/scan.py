@@ -34,6 +34,14 @@ class Taps(NamedTuple):
     lanes: tuple[bool, ...]
 
 
+class Sieve(NamedTuple):
+    """Of every ``spacing`` positions, the strongest is proposed if above its sample's level."""
+
+    kinds: np.ndarray
+    spacing: int
+    levels: np.ndarray
+
+
 class Findings(NamedTuple):
     """What the scan leaves behind."""
 
@@ -87,28 +95,51 @@ def _strongest(
     return best, which
 
 
+@lean_helper
+def _propose(
+    cell: int,
+    sample: int,
+    start: int,
+    length: int,
+    scratch: np.ndarray,
+    sieve: Sieve,
+    findings: Findings,
+) -> None:
+    """Turn a stretch's top ratios and their atoms, the rows of ``scratch``, into findings."""
+    ratios, winners, proposals = scratch[0], scratch[1], findings.atom[sample]
+    count, worst = 0, 0.0
+    for run in range(0, length, sieve.spacing):
+        top, where = 0.0, run
+        for i in range(run, min(run + sieve.spacing, length)):
+            proposals[np.uint64(start + i)] = -1
+            ratio = ratios[np.uint64(i)] * (sieve.kinds[np.uint64(start + i)] < NOT_A_POSITION)
+            if ratio > top:
+                top, where = ratio, i
+        enters = top > sieve.levels[sample]
+        proposals[np.uint64(start + where)] = np.int32(winners[np.uint64(where)]) if enters else -1
+        count += enters
+        worst = max(worst, top)
+    findings.n_proposed[cell] += count
+    findings.worst[cell] = max(findings.worst[cell], worst)
+
+
 @lean_kernel
 def scan(
     cells: np.ndarray,
     edges: np.ndarray,
     residuals: np.ndarray,
     base: int,
-    kinds: np.ndarray,
     taps: Taps,
     penalty: Penalty,
-    levels: np.ndarray,
-    spacing: int,
+    sieve: Sieve,
     findings: Findings,
     scratch: np.ndarray,
 ) -> None:
-    """Propose, of every ``spacing`` positions, the strongest ratio above the sample's level."""
+    """Correlate the cells directly, and add to their findings."""
     n_tiles = len(edges) - 1
-    ratios, winners = scratch[0], scratch[1]
     for cell in cells:
         sample, tile = cell // n_tiles, cell % n_tiles
-        residual, proposals = residuals[sample], findings.atom[sample]
-        relief = penalty.relief[sample % len(penalty.relief)]
-        count, worst = 0, 0.0
+        residual, relief = residuals[sample], penalty.relief[sample % len(penalty.relief)]
         for start in range(edges[tile], edges[tile + 1], STRETCH):
             length = min(STRETCH, edges[tile + 1] - start)
             for i in range(0, length, len(taps.lanes)):
@@ -116,19 +147,34 @@ def scan(
                 best, which = _strongest(
                     residual, base + position, taps, relief, position, penalty.positive
                 )
-                store(ratios, i, best)
-                store(winners, i, which)
-            for run in range(0, length, spacing):
-                top, where = 0.0, run
-                for i in range(run, min(run + spacing, length)):
-                    proposals[np.uint64(start + i)] = -1
-                    ratio = ratios[np.uint64(i)] * (kinds[np.uint64(start + i)] < NOT_A_POSITION)
-                    if ratio > top:
-                        top, where = ratio, i
-                enters = top > levels[sample]
-                proposals[np.uint64(start + where)] = (
-                    np.int32(winners[np.uint64(where)]) if enters else -1
-                )
-                count += enters
-                worst = max(worst, top)
-        findings.n_proposed[cell], findings.worst[cell] = count, worst
+                store(scratch[0], i, best)
+                store(scratch[1], i, which)
+            _propose(cell, sample, start, length, scratch, sieve, findings)
+
+
+@lean_kernel
+def scan_correlations(
+    cell: int,
+    sample: int,
+    first: int,
+    stop: int,
+    correlations: np.ndarray,
+    lanes: Any,
+    penalty: Penalty,
+    sieve: Sieve,
+    findings: Findings,
+    scratch: np.ndarray,
+) -> None:
+    """The same for given correlations: a row for each atom, from ``first`` to past ``stop``."""
+    relief = penalty.relief[sample % len(penalty.relief)]
+    mirror = spread(1 if penalty.positive else -1, scratch, lanes)
+    for start in range(first, stop, STRETCH):
+        length = min(STRETCH, stop - start)
+        for i in range(0, length, len(lanes)):
+            best = which = spread(0, scratch, lanes)
+            for atom in range(len(correlations)):
+                ratio = load(correlations[atom], start - first + i, lanes)
+                best, which = _keep_best(ratio, atom, best, which, relief, start + i, mirror, lanes)
+            store(scratch[0], i, best)
+            store(scratch[1], i, which)
+        _propose(cell, sample, start, length, scratch, sieve, findings)

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._kernels.patches import NOT_A_POSITION, WEIGHTED, Atoms
-from .._kernels.scan import GROUP, Taps
 from .._kernels.vectors import lanes, register_bytes
 from .geometry import code_lengths, crop
 
@@ -46,7 +45,7 @@ class Layout:
         """The span of buffer that placing one atom writes to, in each channel."""
         self.length = self.origin + math.prod(self.grid) + self.reach + SLACK
         self.kinds = self._kinds()
-        self._tap_offsets = self._offsets(np.arange(atom_shape[-1]))
+        self.tap_offsets = self._offsets(np.arange(atom_shape[-1]))
         self._chunk_offsets = self._offsets(np.arange(0, self.padded_row, self.width))
         periods = (self.strides * self.spatial).tolist()
         shifts = [sum(p for axis, p in enumerate(periods) if part >> axis & 1) for part in range(8)]
@@ -99,15 +98,6 @@ class Layout:
         """View chunks as atoms."""
         rows = chunks.reshape(-1, self.n_channels, *self.atom_shape[:-1], self.padded_row)
         return rows[..., : self.atom_shape[-1]]
-
-    def taps(self, atoms: np.ndarray) -> Taps:
-        """Interleave atoms in groups, for the scan."""
-        flat = np.zeros((-(-len(atoms) // GROUP) * GROUP, atoms[0].size), self.dtype)
-        flat[: len(atoms)] = atoms.reshape(len(atoms), -1)
-        values = flat.reshape(-1, GROUP, flat.shape[1]).swapaxes(1, 2).copy()
-        # The sums take 16 of AVX-512's 32 registers, or 8 to 12 of the 16 that smaller units have.
-        n_bytes = {64: 256, 32: 64, 16: 32}[register_bytes()]
-        return Taps(values, self._tap_offsets, lanes(n_bytes // self.dtype.itemsize))
 
     def _on_grid(self, buffers: np.ndarray) -> np.ndarray:
         channels = buffers.reshape(len(buffers), self.n_channels, self.length)

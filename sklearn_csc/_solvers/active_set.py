@@ -1,18 +1,22 @@
 """The two steps of the working set method, on all tiles of a batch."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse
 
+from .._backend.arrays import per_sample
 from .._backend.team import Team
 from .._kernels.descent import BAND, SLOT, Scratch, descend, locate, merge
 from .._kernels.patches import Entries
-from .._kernels.scan import STRETCH, Findings, Penalty, scan
+from .._kernels.scan import Findings, Penalty, Sieve
+from .._maps.scanners import Scanner, make_scanner
 from .._maps.sparse_model import SparseModel
 from .lasso import Lasso
 
 _MOST_WORK = 2e9
 """Multiply-adds in one band's sweeps, beyond which Ctrl-C would be kept waiting."""
-SPACING = 16
+_PROPOSALS_PER_ATOM_LENGTH = 16
 
 
 class ActiveSet(SparseModel):
@@ -36,8 +40,9 @@ class ActiveSet(SparseModel):
             np.zeros(n_cells, np.int64),
             np.zeros(n_cells),
         )
+        self._scanned_atoms = np.empty(0)
         # Neighbouring shifts of a long atom are near copies, of which one is enough for a round.
-        self._spacing = max(1, layout.atom_shape[-1] // SPACING)
+        self._spacing = max(1, layout.atom_shape[-1] // _PROPOSALS_PER_ATOM_LENGTH)
 
     def scan(self, team: Team, chosen: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Look for violators in the chosen cells, and return every cell's worst ratio.
@@ -45,18 +50,16 @@ class ActiveSet(SparseModel):
         Masks over cells are ``(n_samples, n_tiles)``. Those whose ratio exceeds their sample's
         level are proposed to the next `descend`.
         """
-        layout, per_atom = self.layout, self.penalty.per_atom
-        taps = layout.taps(self.atoms / per_atom.reshape((-1,) + (1,) * (self.atoms.ndim - 1)))
-        fixed = (self.tiles.edges, self.residuals, layout.base, layout.kinds, taps, self.penalty)
-
-        def scan_cells(cells: np.ndarray) -> None:
-            scratch = np.empty((2, STRETCH), layout.dtype)
-            scan(cells, *fixed, levels, self._spacing, self._findings, scratch)
-
+        layout, findings, cells = self.layout, self._findings, np.flatnonzero(chosen)
+        findings.n_proposed[cells] = findings.worst[cells] = 0
+        sieve = Sieve(layout.kinds, self._spacing, levels)
         layout.set_halo(self.residuals, wrapped=True)
-        team.run(scan_cells, self.tiles.tasks(np.flatnonzero(chosen)))
+        team.run(
+            partial(self._scanner(), self.residuals, self.penalty, sieve, findings),
+            self.tiles.tasks(cells),
+        )
         layout.set_halo(self.residuals, wrapped=False)
-        return self._findings.worst.reshape(chosen.shape)
+        return findings.worst.reshape(chosen.shape)
 
     def descend(
         self, team: Team, chosen: np.ndarray, levels: np.ndarray, goals: np.ndarray, sweeps: int
@@ -95,6 +98,13 @@ class ActiveSet(SparseModel):
                 sample % len(relief), atom % relief.shape[1], self.entries.position[chosen]
             ]
         return np.bincount(sample, terms, len(self.signals))
+
+    def _scanner(self) -> Scanner:
+        scaled = self.atoms / per_sample(self.penalty.per_atom, self.atoms)
+        if not np.array_equal(scaled, self._scanned_atoms):
+            self._scanned_atoms = scaled
+            self._last_scanner = make_scanner(self.layout, self.tiles.edges, scaled)
+        return self._last_scanner
 
     def _admit(self, team: Team, chosen: np.ndarray) -> None:
         old, findings = self.entries, self._findings
