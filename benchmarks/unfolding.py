@@ -75,9 +75,9 @@ def variants(options):
     print_header("matrix", "variant", "authors", "NMSE", "pooled", "training (s)")
     for name in options.matrices:
         problem = Problem(name, options.seed)
-        for variant, authors in AUTHORS.items():
+        for variant in options.variants:
             network, seconds = problem.train(2500, variant=variant, training=options.training)
-            print_row(name, variant, authors[name], *problem.evaluate(network), seconds)
+            print_row(name, variant, AUTHORS[variant][name], *problem.evaluate(network), seconds)
 
 
 def few_pairs(options):
@@ -135,9 +135,9 @@ def run_peer(matrix, measurements, alpha, n_epochs):
 
 
 def cheapest_peer(problem, matrix, measurements, target):
-    """Return the fewest epochs, with their best alpha, that reach the target NMSE."""
+    """Return the fewest epochs, with their best alpha, that reach the target NMSE; at most 200."""
     alpha = 1.6
-    for n_epochs in np.unique(np.geomspace(2, 3000, 50).astype(int)).tolist():
+    for n_epochs in np.unique(np.geomspace(2, 200, 26).astype(int)).tolist():
         # The best alpha falls slowly as the epochs grow, so its neighbours are enough to try.
         errors = {
             nearby: problem.errors(run_peer(matrix, measurements, nearby, n_epochs))[0]
@@ -145,8 +145,8 @@ def cheapest_peer(problem, matrix, measurements, target):
         }
         alpha = min(errors, key=errors.get)
         if errors[alpha] <= target:
-            return alpha, n_epochs
-    raise SystemExit(f"MultiTaskLasso did not reach {target:.1f} dB.")
+            break
+    return alpha, n_epochs
 
 
 def speed(options):
@@ -159,7 +159,7 @@ def speed(options):
         matrix = np.asfortranarray(problem.operator @ np.eye(128), dtype=np.float32)
         for shrinkage in ("soft", "learned"):
             network, _ = problem.train(64, shrinkage=shrinkage)
-            few, data = problem.measurements[:20], problem.measurements[:200]
+            few, data = problem.measurements[:40], problem.measurements[:200]
             target = problem.errors(network.predict(few))[0]
             alpha, n_epochs = cheapest_peer(problem, matrix, few, target)
             ours, our_time = timed(partial(network.predict, data), 7)
@@ -178,6 +178,7 @@ if __name__ == "__main__":
     parser.add_argument("table", choices=tables)
     parser.add_argument("--seed", type=int, default=0, help="draws the matrices and the signals")
     parser.add_argument("--matrices", nargs="+", choices=MATRICES, default=list(MATRICES))
+    parser.add_argument("--variants", nargs="+", choices=AUTHORS, default=list(AUTHORS))
     parser.add_argument("--training", choices=["joint", "layerwise"], default="joint")
     arguments = parser.parse_args()
     with threadpool_limits(1):

@@ -90,7 +90,7 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
         for the matrices, and layer-wise training has one for each layer.
     tol : float, default=1e-3
         A run ends within 100 steps once 400 have lowered the validation error by less than this
-        fraction. It bounds no error.
+        fraction; with 0 it never ends early. It bounds no error.
     learning_rate : float, default=0.1
         Adam's largest relative change of a scalar in one step. Matrices move more slowly.
     batch_size : int, default=None
