@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint clean
+PICTURES = $(patsubst examples/%.py,output/%.png,$(wildcard examples/*.py))
+
+.PHONY: demo test lint docs clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -15,8 +17,15 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs $(PICTURES)
+	$(BIN)/python -m sphinx --quiet --fail-on-warning docs build/html
+
+output/%.png: examples/%.py | $(VENV)/.docs
+	MPLBACKEND=Agg $(BIN)/python $<
+	test -f $@
+
 clean:
-	rm -rf $(VENV) build output *.egg-info
+	rm -rf $(VENV) build output docs/generated *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

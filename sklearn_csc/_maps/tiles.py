@@ -7,9 +7,11 @@ import numpy as np
 
 from .layout import Layout
 
-MIN_POSITIONS = 8192
-MIN_REACHES = 6.0
-OVERLAP = 1.5
+_MIN_POSITIONS = 8192
+_OVERLAP = 1.5
+"""In atom lengths. With a half, joints settle so slowly that solves take thrice the rounds."""
+_MIN_REACHES = 6
+"""A tile must hold the halves of two seams, each ``1 + _OVERLAP`` atom lengths deep."""
 
 
 class Tiles:
@@ -22,8 +24,8 @@ class Tiles:
     def __init__(self, layout: Layout, n_samples: int) -> None:
         row = int(layout.strides[0])
         self.reach = -(-layout.reach // row) * row
-        self.overlap = int(OVERLAP * self.reach) // row * row
-        smallest = max(MIN_POSITIONS, MIN_REACHES * self.reach)
+        self.overlap = int(_OVERLAP * self.reach) // row * row
+        smallest = max(_MIN_POSITIONS, _MIN_REACHES * self.reach)
         count = int(layout.n_positions // smallest)
         # An even count shares out evenly between two threads.
         self.count = max(1, count - count % 2)
@@ -31,7 +33,7 @@ class Tiles:
         self.cells = np.arange(n_samples * self.count)
         self.has_seam = np.full(self.count, self.count > 1)
         self.has_seam[-1] &= layout.boundary == "circular"
-        self._per_task = max(1, MIN_POSITIONS * self.count // layout.n_positions)
+        self._per_task = max(1, _MIN_POSITIONS * self.count // layout.n_positions)
 
     def tasks(self, items: np.ndarray) -> list[np.ndarray]:
         """Split cells, or their bands, into pieces that are worth a call."""

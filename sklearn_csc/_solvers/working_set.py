@@ -19,8 +19,8 @@ from .lasso import Lasso, dual_bound
 from .solution import Solution
 
 _FIRST_SWEEPS, _MORE_SWEEPS, _MOST_SWEEPS = 6, 4, 300
-_LEVEL_DECAY = 0.25
-_GOAL = 0.02
+_LEVEL_DECAY = 0.15
+_GOAL = 0.05
 """A round's sweeps aim for this fraction of the worst violation that the scan found."""
 _SLACK = 0.3
 """The violation, as a fraction of ``tol``, under which a tile has settled."""
