@@ -78,7 +78,9 @@ def test_updates_compile_to_vector_instructions(update_ir, triple, cpu, instruct
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     try:
-        machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu)
+        machine = binding.Target.from_triple(triple).create_target_machine(
+            cpu=cpu, codemodel="default"
+        )
     except RuntimeError:
         pytest.skip(f"this LLVM has no back end for {triple}")
     module = binding.parse_assembly(update_ir)
