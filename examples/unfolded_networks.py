@@ -2,7 +2,7 @@
 
 Fifteen signals that share a sparse support are measured through a 32 x 128 Gaussian matrix. Each
 network of Hauffen, Jung and Mücke (2022) trains for a moment on 200 pairs. Its six layers are then
-compared, on new signals, with six iterations of block ISTA. The default training is twenty times as
+compared, on new signals, with six iterations of block ISTA. The default training is ten times as
 long, and gains a few dB more.
 """
 
@@ -37,7 +37,7 @@ variants = ("analytic", "coupled_untied", "coupled", "tied", "amp", "untied")
 networks = {variant: {"variant": variant} for variant in variants}
 networks["analytic, learned shrinkage"] = {"shrinkage": "learned"}
 for (label, options), marker in zip(networks.items(), "ox+sD^*", strict=True):
-    network = UnfoldedBISTA(matrix, n_vectors=15, max_iter=100, batch_size=8, random_state=0)
+    network = UnfoldedBISTA(matrix, n_vectors=15, max_iter=100, random_state=0)
     network.set_params(**options).fit(X, y)
     errors = [nmse(stage) for stage in network.staged_predict(X_test)]
     axes.plot(layers, errors, marker=marker, fillstyle="none", label=label)
