@@ -36,10 +36,14 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         atoms that overlap one atom-sized patch; or the number of non-zeros. ``"l0"`` is not
         convex: hard thresholding finds a local minimum, which depends on the solver.
     solver : str, default="auto"
-        Changes the time, not the answer. For ``"l1"``, ``"auto"`` is the compiled
-        ``"working_set"`` for NumPy arrays, and ``"admm"`` for other arrays. That and ``"fista"``
-        use FFTs, while ``"local_ista"`` and ``"local_admm"`` work patch by patch. ``"l0"`` has
-        those two, of which ``"auto"`` is the first. ``"l1inf"`` adds ``"stripe_admm"``.
+        Changes the time, not the answer. ``"auto"`` is the compiled ``"working_set"`` for NumPy
+        arrays and ``"admm"`` for other arrays, but ``"local_ista"`` with ``"l0"``.
+
+        - ``"l1"``: ``"working_set"``; ``"admm"`` and ``"fista"``, which use FFTs; ``"local_ista"``
+          and ``"local_admm"``, which work patch by patch.
+        - ``"l1inf"``: ``"working_set"``, ``"admm"`` and ``"stripe_admm"``.
+        - ``"l0"``: ``"local_ista"`` and ``"local_admm"``.
+
         ``"local_admm"`` and ``"stripe_admm"`` store every stripe, so they suit small samples only.
     positive_code : bool, default=False
         Keep the coefficients non-negative.
@@ -56,8 +60,9 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         as well, unless the residual is orthogonal to the atoms to within ``tol``. With ``"l0"``
         there is no gap: one more step would lower the objective by about ``tol**2`` of it at most.
     transform_max_iter : int, optional
-        The most iterations for a sample: by default 1,000 rounds of the working set, or 20,000
-        steps of a dense solver. Basis pursuit and ``"l0"`` allow that many in each stage.
+        The most iterations for a sample: by default 1,000 rounds of the working set (10,000 with
+        ``"l1inf"``), or 20,000 steps of another solver. Basis pursuit and ``"l0"`` allow that many
+        in each stage.
     {shared parameters}
 
     Attributes

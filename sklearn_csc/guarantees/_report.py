@@ -235,14 +235,14 @@ def _judge(planted: PlantedCode, noise: float, local: float) -> RecoveryReport:
     sparsest = 2 * noise / math.sqrt(1 - max(2 * sparsity - 1, 0) * mu) if sparse[0] else math.inf
     omp = noise / math.sqrt(1 - max(sparsity - 1, 0) * mu) if greedy[0] else exactly
     lasso = 7.5 * local if convex[0] else exactly
-    among = " of whole atoms" if planted.boundary == "full" else ""
+    whole = " uncropped" if planted.boundary == "full" else ""
     claims = {
-        7: (sparse, f"every other code{among} of the noiseless signal has a denser stripe"),
+        7: (sparse, f"every other{whole} code of the noiseless signal has a denser stripe"),
         8: (exact, "OMP recovers the code"),
         9: (exact, "basis pursuit recovers the code"),
         12: (spread, "OMP recovers the code"),
         13: (spread, "basis pursuit recovers the code"),
-        16: (sparse, f"the sparsest fit{among} within the noise is close{_within(sparsest)}"),
+        16: (sparse, f"the sparsest{whole} fit within the noise is close{_within(sparsest)}"),
         17: (greedy, f"OMP finds the support{_within(omp)}"),
         18: (sparse, "the support meets the exact recovery condition"),
         19: (convex, f"that alpha admits no false atom{_within(lasso, 'in each coefficient')}"),
