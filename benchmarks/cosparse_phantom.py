@@ -22,10 +22,9 @@ from common import output_path, print_header, print_row, timed
 
 SOLVERS = ("l1", "gap", "reweighted")
 RECORDS = [
-    (True, 18, {"solver": "l1"}),
+    (True, 16, {"solver": "l1"}),
     (True, 14, {"solver": "gap"}),
     (True, 12, {"solver": "reweighted"}),
-    (True, 11, {"solver": "reweighted", "shrink_factor": 0.997}),
     (True, 10, {"solver": "reweighted", "shrink_factor": 0.997}),
     (False, 12, {"solver": "gap"}),
     (False, 9, {"solver": "reweighted"}),
@@ -61,7 +60,7 @@ def records():
 
 
 def curve():
-    image, counts, table = shepp_logan_phantom(), [10, 11, 12, 13, 14, 15, 16, 17, 18, 22], []
+    image, counts, table = shepp_logan_phantom(), [10, 11, 12, 13, 14, 15, 16, 20], []
     print_header("lines", *SOLVERS, "back-projection")
     for n_lines in counts:
         fourier = PartialFourier(radial_lines(256, n_lines))

@@ -56,7 +56,7 @@ def main(n_cells, n_trials):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, default=8, help="cells along each axis")
+    parser.add_argument("--cells", type=int, default=6, help="cells along each axis")
     parser.add_argument("--trials", type=int, default=10, help="signals in each cell")
     arguments = parser.parse_args()
     main(arguments.cells, arguments.trials)

@@ -48,4 +48,4 @@ def _shrinkage(weights: Array, settings: Settings) -> Array:
     xp, faded = namespace(weights), 1 - weights
     total = xp.sum(faded, axis=1, keepdims=True)
     doubt = xp.where(total > 0, divide(inner(weights, faded), total), xp.ones_like(total))
-    return xp.minimum(at_least(4 * doubt, 0.3), 0 * doubt + settings.shrink_factor)
+    return xp.minimum(at_least(16 * doubt, 0.3), 0 * doubt + settings.shrink_factor)
