@@ -92,6 +92,24 @@ def test_a_bound_is_certified_without_a_pseudo_inverse(matrix_free, monkeypatch)
     )
 
 
+@pytest.mark.parametrize("fit", [{"alpha": 1e9}, {"max_error": 1e9}], ids=str)
+@pytest.mark.parametrize("solver", ["l1", "reweighted"])
+def test_a_loose_fit_zeroes_every_coefficient(solver, fit):
+    np.testing.assert_allclose(encode(frame_problem(), solver=solver, **fit).signals, 0, atol=1e-8)
+
+
+def test_a_tiny_alpha_is_the_exact_fit():
+    problem = frame_problem(n_measurements=25)
+    assert relative_errors(encode(problem, alpha=1e-10).signals, problem.signals).max() < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_tolerance_below_rounding_still_gives_the_optimum():
+    problem = frame_problem(noise=0.1)
+    _, signal = solve_with_cvxpy(problem.measurement, [problem.analysis], problem.X[0], alpha=0.1)
+    assert relative_errors(encode(problem, alpha=0.1, tol=1e-18).signals[0], signal) < 1e-5
+
+
 @pytest.mark.parametrize("shape", [(15,), (5, 7), (4, 3, 6)], ids=str)
 def test_any_fourier_mask_matches_cvxpy(shape, rng, matrix_free):
     mask = rng.random(shape) < 0.3

@@ -1,6 +1,5 @@
 """Users' linear operators: checked once, then applied to batches of rows on any device."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -22,12 +21,10 @@ from .._backend.arrays import (
 )
 from .._backend.conversion import as_float_array
 from .._backend.memory import require_memory
-from .row_operator import RowOperator
+from .row_operator import Product, RowOperator
 
 Operator: TypeAlias = Any
 """A dense array, a CSR array, or an object with SciPy's ``LinearOperator`` protocol."""
-
-Product: TypeAlias = Callable[[Array], Array]
 
 _POWER_ITERATIONS = 40
 
@@ -149,7 +146,7 @@ def _check_protocol(name: str, operator: Any) -> Operator:
 
 def _products(operator: Operator, reference: Array) -> tuple[Product, Product]:
     if isinstance(operator, RowOperator):
-        return operator._forward_rows, operator._adjoint_rows
+        return operator._products(reference)
     if scipy.sparse.issparse(operator):
         return _sparse_product(operator, reference), _sparse_product(operator.conj().T, reference)
     if hasattr(operator, "matvec"):

@@ -1,12 +1,15 @@
 """The base of the package's operators: SciPy's protocol, on arrays of any library."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._backend.arrays import Array, is_host, namespace, stays_on_device
+
+Product: TypeAlias = Callable[[Array], Array]
 
 
 class RowOperator(LinearOperator):
@@ -21,6 +24,13 @@ class RowOperator(LinearOperator):
 
     def _adjoint_rows(self, rows: Array) -> Array:
         raise NotImplementedError
+
+    def _products(self, reference: Array) -> tuple[Product, Product]:
+        """Return both products, for repeated use on real rows like ``reference``.
+
+        An operator with large constants overrides this, to move them to the device only once.
+        """
+        return self._forward_rows, self._adjoint_rows
 
     def matvec(self, x: Array) -> Array:
         """Apply the operator to a vector."""

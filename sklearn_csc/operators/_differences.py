@@ -11,7 +11,7 @@ from .._backend.arguments import check_number, check_option, check_shape
 from .._backend.arrays import Array, namespace, stays_on_device, to_host, zeros
 from .._backend.conversion import as_float_array
 from .._maps.linear import LinearMap
-from .._maps.row_operator import RowOperator
+from .._maps.row_operator import Product, RowOperator
 
 
 class FiniteDifference(RowOperator):
@@ -154,10 +154,14 @@ class GraphDifference(RowOperator):
         self._matrix = scipy.sparse.csr_array((entries, self.edges.flatten(), starts), self.shape)
 
     def _forward_rows(self, rows: Array) -> Array:
-        return LinearMap(self._matrix, rows).forward(rows)
+        return LinearMap(self, rows).forward(rows)
 
     def _adjoint_rows(self, rows: Array) -> Array:
-        return LinearMap(self._matrix, rows).adjoint(rows)
+        return LinearMap(self, rows).adjoint(rows)
+
+    def _products(self, reference: Array) -> tuple[Product, Product]:
+        linear = LinearMap(self._matrix, reference)
+        return linear.forward, linear.adjoint
 
     def _edges(self) -> np.ndarray:
         return self.edges

@@ -8,10 +8,10 @@ from itertools import product
 import numpy as np
 
 from .._backend.arguments import check_flag, check_number, check_option, check_shape
-from .._backend.arrays import Array, is_complex, like, namespace
+from .._backend.arrays import Array, like, namespace
 from .._backend.memory import require_memory
 from .._maps.linear import LinearMap
-from .._maps.row_operator import RowOperator
+from .._maps.row_operator import Product, RowOperator
 
 _VANISHING_MOMENTS = {"haar": 1} | {f"db{order}": order for order in range(1, 11)}
 
@@ -60,16 +60,22 @@ class UndecimatedWavelet(RowOperator):
         self._responses = np.stack(bands if approximation else bands[:-1])
 
     def _forward_rows(self, rows: Array) -> Array:
-        if is_complex(rows):
-            return LinearMap(self, rows).forward(rows)
-        return self._signals(self._spectra(rows) * like(self._responses, rows))
+        return LinearMap(self, rows).forward(rows)
 
     def _adjoint_rows(self, rows: Array) -> Array:
-        xp = namespace(rows)
-        if is_complex(rows):
-            return LinearMap(self, rows).adjoint(rows)
-        filtered = self._spectra(rows) * xp.conj(like(self._responses, rows))
-        return self._signals(xp.sum(filtered, axis=1, keepdims=True))
+        return LinearMap(self, rows).adjoint(rows)
+
+    def _products(self, reference: Array) -> tuple[Product, Product]:
+        xp, responses = namespace(reference), like(self._responses, reference)
+
+        def forward(rows: Array) -> Array:
+            return self._signals(self._spectra(rows) * responses)
+
+        def adjoint(rows: Array) -> Array:
+            filtered = self._spectra(rows) * xp.conj(responses)
+            return self._signals(xp.sum(filtered, axis=1, keepdims=True))
+
+        return forward, adjoint
 
     def _spectra(self, rows: Array) -> Array:
         xp = namespace(rows)

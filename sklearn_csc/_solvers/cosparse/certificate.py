@@ -22,17 +22,21 @@ def certify_l1(
     balance: Array,
     thorough: bool = True,
 ) -> Certificate:
-    """Certify nearly optimal signals and multipliers.
+    """Certify feasible, nearly optimal signals and multipliers.
 
     Making the multipliers feasible costs a linear solve. Unless ``thorough``, a sample that would
     fail even without it is spared that, and is bounded by zero alone.
     """
     xp, analysis = namespace(signals), system.analysis
-    signals = system.make_feasible(signals, data, settings)
     coefficients, residual = analysis.forward(signals), system.measure(signals) - data.values
     primal = analysis.l1_norm(coefficients)[:, None]
     rounding = 8 * xp.finfo(signals.dtype).eps
-    noise = analysis.shape[0] * analysis.rounding(signals, rounding)[:, None]
+    noise = analysis.rounding(signals, rounding)[:, None] + rounding * system.coefficient_scale(
+        data
+    )
+    noise = analysis.shape[0] * noise
+    if settings.is_exact:  # Only rounding is left, which large multipliers would magnify.
+        residual = 0 * residual
     if settings.alpha > 0:
         primal = primal + inner(residual, residual) / (2 * settings.alpha)
         noise = noise + rounding**2 * inner(data.values, data.values) / settings.alpha

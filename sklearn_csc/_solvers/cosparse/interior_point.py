@@ -17,6 +17,8 @@ from .dense_system import DenseSystem, factorize
 from .problem import Data, Settings
 
 _MAX_STEPS = 60
+_LEAST_SLACK = 1e-15
+"""Nearer to the boundary than this, a multiplier would round onto it; the sample then rests."""
 
 
 class _Point(NamedTuple):
@@ -78,7 +80,9 @@ def _step(system: DenseSystem, settings: Settings, state: _State) -> _State:
     corrector = newton(
         target + predictor.positive * predictor.signs, target - predictor.negative * predictor.signs
     )
-    return _State(data, _advance(point, corrector, 0.99))
+    moved = _advance(point, corrector, 0.99)
+    has_room = sample_max(xp.abs(moved.signs))[:, None] < 1 - _LEAST_SLACK
+    return _State(data, _Point(*map(partial(xp.where, has_room), moved, point)))
 
 
 def _complementarity(point: _Point) -> Array:
@@ -99,9 +103,11 @@ def _advance(point: _Point, direction: _Point, fraction: float) -> _Point:
 
 def _certify(system: DenseSystem, settings: Settings, state: _State) -> Certificate:
     data, point = state
+    balance = 0 * data.floor + 1 / system.natural_alpha
     if settings.is_exact:
         pulls = -(point.signs @ system.patterns[: system.n_measurements, :].T) / system.gains
-    else:
+    else:  # Under a small alpha these are inaccurate, and cheap to change.
         pulls = (system.measure(point.signals) - data.values) / settings.alpha
-    balance = 0 * data.floor + 1 / system.natural_alpha
+        stiffness = system.coefficient_scale(data) * system.natural_alpha / settings.alpha
+        balance = balance * namespace(pulls).clip(stiffness, 1.0, system.stiffness)
     return certify_l1(system, settings, data, point.signals, (point.signs, pulls), balance)

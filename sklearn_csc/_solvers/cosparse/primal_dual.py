@@ -147,6 +147,5 @@ def _balance(
 def _certify(system: System, settings: Settings, state: _State) -> Certificate:
     answer, is_last = state.answer, bool(state.n_steps[0] >= settings.max_iter)
     multipliers = answer.signs, answer.pulls
-    return certify_l1(
-        system, settings, state.data, answer.signals, multipliers, state.balance, is_last
-    )
+    signals = system.make_feasible(answer.signals, state.data, settings)
+    return certify_l1(system, settings, state.data, signals, multipliers, state.balance, is_last)

@@ -103,6 +103,12 @@ class System(ABC):
         """Return signals whose measurements are near these, at a modest cost."""
         return self.lift(values)
 
+    def coefficient_scale(self, data: Data) -> Array:
+        """Return the size of a typical coefficient, were signals as rough as they are large."""
+        return (
+            inner(data.values, data.values) / (self.natural_alpha * self.analysis.shape[0])
+        ) ** 0.5
+
     def squared_error(self, signals: Array, data: Data) -> Array:
         """Return the squared distance to the user's measurements, as a column."""
         residual = self.measure(signals) - data.values

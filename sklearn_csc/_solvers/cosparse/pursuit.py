@@ -55,7 +55,8 @@ def refit(system: System, state: Pursuit, accuracy: float) -> Pursuit:
 def negligible(system: System, settings: Settings, state: Pursuit) -> Array:
     """Return the size below which a sample's coefficients count as zero."""
     rounding = system.analysis.rounding(state.signals, max(8 * settings.precision, _SOLVE_ERROR))
-    return (settings.tol * sample_max(state.sizes) + rounding)[:, None]
+    floor = _SOLVE_ERROR * system.coefficient_scale(state.data)
+    return (settings.tol * sample_max(state.sizes) + rounding)[:, None] + floor
 
 
 def is_settled(system: System, settings: Settings, before: Pursuit, state: Pursuit) -> Array:
@@ -85,7 +86,7 @@ def steer_alpha(system: System, settings: Settings, state: Pursuit) -> tuple[Arr
     growth = divide(penalty * divide(allowed, error) ** 0.5, room)
     growth = xp.where((room > 0) & (error > 0), growth, 0 * growth + _LARGEST_GROWTH)
     alpha = state.alpha * xp.clip(growth, 1e-3, _LARGEST_GROWTH)
-    return xp.clip(alpha, 1e-12 * system.natural_alpha, 1e12 * system.natural_alpha), room > 0
+    return xp.clip(alpha, 1e-12 * system.natural_alpha, 1e15 * system.natural_alpha), room > 0
 
 
 def pursue(
@@ -100,8 +101,8 @@ def pursue(
             state.sizes <= 10 * negligible(system, settings, state)
         )
         count = xp.sum(xp.astype(~cosupports, state.signals.dtype), axis=1)
-        unfinished = xp.astype(~state.done[:, 0], count.dtype)
-        return Certificate(pack(state.signals, cosupports), count, unfinished)
+        gap = xp.where(state.done[:, 0], 0 * count, count + xp.nan)  # Zero lets a sample leave.
+        return Certificate(pack(state.signals, cosupports), count, gap)
 
     check_every = 1 if is_host(state.signals) else _DEVICE_CHECK_EVERY
     found = iterate(step, report, state, tol=0, max_iter=settings.max_iter, check_every=check_every)
