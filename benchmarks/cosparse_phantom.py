@@ -42,10 +42,10 @@ def recover(image, n_lines, symmetric=True, **options):
     return CosparseRecovery(fourier, **options).fit_transform([fourier @ image.ravel()])
 
 
-def snr_with_patience(image, n_lines, solver, symmetric=True):
+def snr_with_patience(image, n_lines, solver):
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         options = {"solver": solver, "transform_max_iter": PATIENCE[solver]}
-        return snr(image, recover(image, n_lines, symmetric, **options))
+        return snr(image, recover(image, n_lines, **options))
 
 
 def records():
@@ -89,13 +89,11 @@ def others():
         "eight random shapes": (shapes.astype(float), 10),
         "horse silhouette": (transform.resize(data.horse(), (256, 256), order=0).astype(float), 14),
         "phantom, 512": (shepp_logan_phantom(512), 14),
-        "phantom, 512, asymmetric mask": (shepp_logan_phantom(512), 14),
     }
     print_header("image", "non-zero differences", "lines", *SOLVERS)
     for name, (image, n_lines) in images.items():
         n_edges = (~guarantees.cosupport(FiniteDifference(image.shape), image)).sum()
-        figures = (snr_with_patience(image, n_lines, s, "asymmetric" not in name) for s in SOLVERS)
-        print_row(name, n_edges, n_lines, *figures)
+        print_row(name, n_edges, n_lines, *(snr_with_patience(image, n_lines, s) for s in SOLVERS))
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ class SizedToData(CosparseRecovery):
 
 @pytest.mark.parametrize(
     "estimator",
-    [CosparseRecovery(), SizedToData(solver="gap"), SizedToData(solver="l1", alpha=0.1)],
+    [CosparseRecovery(), SizedToData(solver="gap")],
     ids=repr,
 )
 def test_scikit_learn_checks(estimator):

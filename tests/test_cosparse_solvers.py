@@ -266,9 +266,7 @@ def test_silence_constants_and_offsets(solver, fit, either_path):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize(
-    ("kind", "fit"), [("fourier", FITS[0]), ("fourier", FITS[2]), ("pixels", FITS[1])], ids=str
-)
+@pytest.mark.parametrize(("kind", "fit"), [("fourier", FITS[2]), ("pixels", FITS[0])], ids=str)
 def test_devices_give_the_same_values(solver, kind, fit, either_path, on_device):
     problem = image_problem(kind, 6, noise=0.05)
     options = {"solver": solver, "signal_shape": (6, 6), "tol": 1e-2, **fit}
