@@ -8,9 +8,8 @@ import scipy.sparse
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_csc import ConvDictionaryLearning
+from sklearn_csc import ConvDictionaryLearning, PatchConstrainedCoder
 from sklearn_csc._backend.arrays import to_host
-from sklearn_csc._estimators.patch_coder import PatchConstrainedCoder
 from sklearn_csc._solvers.mixed import patch_admm
 from sklearn_csc.datasets import dct_dictionary
 

@@ -1,0 +1,1 @@
+"""Denoising, inpainting and separation of one ``(n_channels, *spatial)`` signal."""
