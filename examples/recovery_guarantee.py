@@ -13,7 +13,7 @@ import numpy as np
 from sklearn_csc import ConvolutionalOMP, ConvolutionalSparseCoder, guarantees
 from sklearn_csc.datasets import make_convolutional_signals
 
-atoms = guarantees.low_coherence_dictionary(2, 32, random_state=0)
+atoms = guarantees.low_coherence_dictionary(2, 32, n_init=1, random_state=0)
 limit = (1 + 1 / guarantees.mutual_coherence(atoms)) / 2
 model = {"dictionary": atoms, "boundary": "circular"}
 
