@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import skimage.data
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csc import ConvolutionalSparseCoder
 from sklearn_csc._backend.arrays import device_of, to_host
 from sklearn_csc._maps.convolution import Convolution
-from sklearn_csc.datasets import dct_dictionary, make_convolutional_signals
+from sklearn_csc.datasets import dct_dictionary, load_natural_dictionary, make_convolutional_signals
+from sklearn_csc.preprocessing import HighPassFilter
 
 from helpers.explicit import BOUNDARIES, explicit_matrix, lasso_objective, lasso_optimum
 
@@ -115,6 +117,20 @@ def test_a_missed_tolerance_warns_and_still_bounds_the_error(rng, solver):
         result = coder.encode(X)
     assert not result.converged.any()
     assert_certified(result, coder.set_params(tol=1), X, matrix, weights)
+
+
+def test_momentum_does_not_ring_in_single_precision():
+    X = HighPassFilter(3).fit_transform(
+        skimage.data.camera()[None, 128:384, 128:384] / np.float32(255)
+    )
+    result = (
+        ConvolutionalSparseCoder(
+            load_natural_dictionary(), alpha=0.05, tol=3e-5, sparse_output=True
+        )
+        .fit(X)
+        .encode(X)
+    )
+    assert result.n_iter[0] < 30
 
 
 def test_an_unreachable_tolerance_ends_early(rng):

@@ -2,8 +2,11 @@
 
 A band is two runs of entries, and the two stretches of the residual that they touch. Bands that
 share no residual can run at once. After each sweep the coefficients and the residual are pushed on
-along their last move, as in Nesterov's method; a push that raises the objective is taken back.
-That is what carries the method through strongly overlapping atoms.
+along their last move, as in Nesterov's method, which carries the descent through strongly
+overlapping atoms. A sweep is not a symmetric operator, so momentum can also make it ring. Updates
+are therefore damped, and a push that raises the objective is taken back. A local oscillation is
+lost in the objective's rounding, but shows in the largest update: when that grows, momentum starts
+afresh with more damping.
 """
 
 from typing import NamedTuple
@@ -31,6 +34,8 @@ SLOT = np.dtype(
     [(name, np.int64) for name in ("at", "first", "kind", "entry")]
     + [(name, np.float64) for name in ("value", "previous", "threshold", "step")]
 )
+_DAMPING, _MORE_DAMPING, _MOST_DAMPING = 0.8, 0.7, 0.2
+_RINGING = 1.8
 _STRANDS = 16
 _TINY = 1e-300
 
@@ -135,8 +140,9 @@ def _sweep(
     weights: np.ndarray,
     atoms: Atoms,
     positive: bool,
+    damping: float,
 ) -> tuple[float, float]:
-    """Minimise over each coefficient in turn. Return the largest update and the penalty's rise."""
+    """Update each coefficient in turn. Return the largest update and the penalty's rise."""
     largest = change = 0.0
     floor = -np.inf if positive else -1.0
     for i in range(n_slots):
@@ -147,12 +153,12 @@ def _sweep(
             correlation = wrapped_dot(residual, at, kind, atoms, first)
         else:
             correlation = dot(residual, at, atoms, first)
-        free = old + correlation * slot["step"]
-        new = free - min(max(free, floor * threshold), threshold)
+        free, cut = old + damping * slot["step"] * correlation, damping * threshold
+        new = free - min(max(free, floor * cut), cut)
         change += (abs(new) - abs(slot["previous"])) * threshold / slot["step"]
         if new != old:
             slot["value"] = new
-            largest = max(largest, abs(new - old) / threshold)
+            largest = max(largest, abs(new - old) / cut)
             if kind:
                 weighted_place(residual, weights, at, kind, atoms, first, old - new)
             else:
@@ -247,21 +253,24 @@ def descend(
         band = bands[index]
         residual, weight = residuals[band["sample"]], weights[band["sample"] % len(weights)]
         n_slots = _gather(band, weight, entries, atoms, penalty, slots)
-        streak, push = 0, 0.0
+        streak, push, least, damping = 0, 0.0, np.inf, _DAMPING
         for sweep in range(band["sweeps"]):
             band["reached"], change = _sweep(
-                slots, n_slots, residual, weight, atoms, penalty.positive
+                slots, n_slots, residual, weight, atoms, penalty.positive, damping
             )
             if (
                 push > 0
                 and change + _misfit_change(band, residual, weight, weighted, n_channels, previous)
                 > 0
             ):
-                streak, push, band["reached"] = 0, -1.0, np.inf
+                streak, push, least, band["reached"] = 0, -1.0, np.inf, np.inf
             elif band["reached"] <= band["goal"] or sweep == band["sweeps"] - 1:
                 break
+            elif streak > 5 and band["reached"] > _RINGING * least:
+                streak, push, least = 1, 0.0, np.inf
+                damping = max(_MOST_DAMPING, _MORE_DAMPING * damping)
             else:
-                streak, push = streak + 1, streak / (streak + 3)
+                streak, push, least = streak + 1, streak / (streak + 2), min(least, band["reached"])
             _push_residual(band, residual, n_channels, previous, push)
             n_slots = _push_slots(slots, n_slots, push, sweep % 2 == 1 and sweep > 1)
         for i in range(n_slots):

@@ -16,7 +16,7 @@ from .lasso import Lasso
 
 _MOST_WORK = 2e9
 """Multiply-adds in one band's sweeps, beyond which Ctrl-C would be kept waiting."""
-_PROPOSALS_PER_ATOM_LENGTH = 16
+_THIN_PROPOSALS_PER_ATOM_LENGTH = 16
 
 
 class ActiveSet(SparseModel):
@@ -41,18 +41,20 @@ class ActiveSet(SparseModel):
             np.zeros(n_cells),
         )
         self._scanned_atoms = np.empty(0)
-        # Neighbouring shifts of a long atom are near copies, of which one is enough for a round.
-        self._spacing = max(1, layout.atom_shape[-1] // _PROPOSALS_PER_ATOM_LENGTH)
 
-    def scan(self, team: Team, chosen: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def scan(
+        self, team: Team, chosen: np.ndarray, levels: np.ndarray, thin: bool = False
+    ) -> np.ndarray:
         """Look for violators in the chosen cells, and return every cell's worst ratio.
 
         Masks over cells are ``(n_samples, n_tiles)``. Those whose ratio exceeds their sample's
-        level are proposed to the next `descend`.
+        level are proposed to the next `descend`. Far from the optimum, where most shifts of a long
+        atom violate, ``thin`` proposes only a few of those near copies.
         """
         layout, findings, cells = self.layout, self._findings, np.flatnonzero(chosen)
         findings.n_proposed[cells] = findings.worst[cells] = 0
-        sieve = Sieve(layout.kinds, self._spacing, levels)
+        spacing = max(1, layout.atom_shape[-1] // _THIN_PROPOSALS_PER_ATOM_LENGTH) if thin else 1
+        sieve = Sieve(layout.kinds, spacing, levels)
         layout.set_halo(self.residuals, wrapped=True)
         team.run(
             partial(self._scanner(), self.residuals, self.penalty, sieve, findings),

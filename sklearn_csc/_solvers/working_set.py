@@ -46,7 +46,9 @@ def working_set(
         # From zero, the penalty starts high and falls, which keeps the early supports small.
         levels = np.ones(len(problem.signals))
         for n_iter in range(max_iter + 1):
-            worst = state.scan(team, stale & progress.running[:, None], levels)
+            worst = state.scan(
+                team, stale & progress.running[:, None], levels, thin=start is None and n_iter < 2
+            )
             top = worst.max(axis=1)
             periodic = n_iter > 0 and n_iter % _CERTIFY_EVERY == 0
             # The relative gap is close to top - 1, and to certify it costs a sweep.
