@@ -103,7 +103,12 @@ def first_calls():
     X, atoms = image(512, 512)
     with tempfile.TemporaryDirectory() as cache:
         for label in ("first call, cold", "first call, cached"):
-            measure(label, (X[:, 128:192, 192:256], atoms), [code_ours], {**os.environ, "NUMBA_CACHE_DIR": cache})
+            measure(
+                label,
+                (X[:, 128:192, 192:256], atoms),
+                [code_ours],
+                {**os.environ, "NUMBA_CACHE_DIR": cache},
+            )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,19 @@
 """Measurement and analysis operators, as picklable SciPy ``LinearOperator`` objects."""
 
-from ._analysis import *  # noqa: F403
-from ._fourier import *  # noqa: F403
-from ._structured import *  # noqa: F403
+from .._backend.exports import publish as _publish
+from ._differences import FiniteDifference, GraphDifference
+from ._fourier import PartialFourier, radial_lines
+from ._structured import Circulant, Toeplitz
+from ._wavelet import UndecimatedWavelet
+
+__all__ = [
+    "Circulant",
+    "FiniteDifference",
+    "GraphDifference",
+    "PartialFourier",
+    "Toeplitz",
+    "UndecimatedWavelet",
+    "radial_lines",
+]
+
+_publish(globals())
