@@ -17,9 +17,9 @@ from common import print_header, print_row, timed
 PEER_ITERATIONS = 200
 # The coder's rho, the atom update, and its rho or Lipschitz constant over the data's energy.
 SPORCO_SETTINGS = [
-    (rho, *update)
-    for rho in (3.0, 5.5, 12.0)
-    for update in (("cns", 0.001), ("cns", 0.003), ("cns", 0.01), ("pgm", 0.05), ("pgm", 0.15))
+    *((rho, "cns", 0.003) for rho in (3.0, 5.5, 12.0)),
+    *((5.5, "cns", rho) for rho in (0.001, 0.01)),
+    *((5.5, "pgm", lipschitz) for lipschitz in (0.05, 0.15)),
 ]
 
 
@@ -66,12 +66,12 @@ def images(args):
     start /= np.linalg.norm(start, axis=(1, 2), keepdims=True)
     problem = {"alpha": 0.1, "boundary": "circular"}
     crops, scores = np.array([centre(x, 48) for x in X]), {}
-    for index in args.settings:
+    for index in args.settings if len(args.settings) > 1 else ():
         atoms = sporco_atoms(crops, start, 0.1, SPORCO_SETTINGS[index])
         scores[SPORCO_SETTINGS[index]] = (
             judge(crops, atoms, **problem) if np.isfinite(atoms).all() else np.inf
         )
-    setting = min(scores, key=scores.get)
+    setting = min(scores, key=scores.get, default=SPORCO_SETTINGS[args.settings[0]])
     if args.tune_only:
         return print(*scores.items(), sep="\n")
     sporco_atoms(X, start, 0.1, setting, n_iter=1)  # FFTW plans its transforms.
