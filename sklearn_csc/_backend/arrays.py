@@ -1,5 +1,7 @@
 """Array namespaces, and moving arrays between the host and a device."""
 
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -20,6 +22,11 @@ def is_host(array: Array) -> bool:
     return isinstance(array, np.ndarray | np.generic) or scipy.sparse.issparse(array)
 
 
+def is_gpu_sparse(value: object) -> bool:
+    """Tell whether ``value`` is one of CuPy's sparse arrays, without importing CuPy."""
+    return type(value).__module__.startswith("cupyx.scipy.sparse") and hasattr(value, "get")
+
+
 def stays_on_device(value: object) -> bool:
     """Tell whether user input keeps its own library in place of becoming a NumPy array."""
     if is_host(value) or not array_api_compat.is_array_api_obj(value):
@@ -29,7 +36,38 @@ def stays_on_device(value: object) -> bool:
 
 def namespace(array: Array) -> ModuleType:
     """Return the array API namespace of ``array``."""
-    return array_api_compat.numpy if is_host(array) else array_api_compat.array_namespace(array)
+    if is_host(array):
+        return array_api_compat.numpy
+    xp = array_api_compat.array_namespace(array)
+    return _without_waits(xp) if array_api_compat.is_cupy_array(array) else xp
+
+
+@cache
+def _without_waits(compatible: ModuleType) -> ModuleType:
+    """Put CuPy's own ``clip`` and ``sign`` in place of the compatibility layer's.
+
+    Those assign through boolean masks, which makes the host wait for the GPU at every call.
+    """
+    import cupy
+
+    def clip(x: Array, /, min: float | None = None, max: float | None = None) -> Array:
+        return cupy.clip(x, min, max).astype(x.dtype, copy=False)
+
+    xp = ModuleType(compatible.__name__)
+    vars(xp).update(vars(compatible), clip=clip, sign=cupy.sign)
+    return xp
+
+
+def on_gpu_of(value: object) -> AbstractContextManager[Any]:
+    """Make current the GPU of a CuPy array, or of the first one in a tuple; else do nothing.
+
+    CuPy computes and allocates on the thread's current GPU, wherever the operands are.
+    """
+    for part in value if isinstance(value, tuple) else (value,):
+        array: Array = part.data if is_gpu_sparse(part) else part
+        if array_api_compat.is_cupy_array(array):
+            return array.device
+    return nullcontext()
 
 
 def device_of(array: Array) -> Any:
@@ -38,10 +76,10 @@ def device_of(array: Array) -> Any:
 
 
 def to_host(array: Array) -> np.ndarray:
-    """Return ``array`` as a NumPy array. On a GPU this waits for all pending work."""
+    """Return ``array`` as NumPy's, or SciPy's if sparse. On a GPU this waits for pending work."""
     if is_host(array):
         return array
-    if array_api_compat.is_cupy_array(array):
+    if array_api_compat.is_cupy_array(array) or is_gpu_sparse(array):
         return array.get()
     if array_api_compat.is_torch_array(array):
         return array.detach().cpu().resolve_conj().numpy()

@@ -9,7 +9,7 @@ import scipy.sparse
 from sklearn import get_config
 
 from .._backend.arguments import check_shape
-from .._backend.arrays import Array, namespace
+from .._backend.arrays import Array, is_gpu_sparse, namespace, to_host
 from .._backend.conversion import as_float_array
 
 
@@ -17,8 +17,8 @@ def read_codes(
     X: Any, code_shape: Any, fitted_shape: tuple[int, ...]
 ) -> tuple[Array, tuple[int, ...]]:
     """Return flat codes, dense or CSR, and the shape of each."""
-    if type(X).__module__.startswith("cupyx"):
-        X = X.get()
+    if is_gpu_sparse(X):
+        X = to_host(X)
     if scipy.sparse.issparse(X):
         rows = scipy.sparse.csr_array(X)
         codes = scipy.sparse.csr_array(

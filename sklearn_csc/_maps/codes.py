@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import Array, is_host, like, namespace, to_host
+from .._backend.arrays import Array, is_host, like, namespace, on_gpu_of, to_host
 from .convolution import Convolution
 from .geometry import code_lengths
 from .sparse_model import synthesize
@@ -14,12 +14,12 @@ def as_csr(codes: Array) -> scipy.sparse.csr_array:
     if is_host(codes):
         return scipy.sparse.csr_array(codes)
     xp = namespace(codes)
-    flat = xp.reshape(codes, (-1,))
-    (index,) = xp.nonzero(flat)
+    with on_gpu_of(codes):
+        flat = xp.reshape(codes, (-1,))
+        (index,) = xp.nonzero(flat)
+        values = to_host(xp.take(flat, index))
     rows_and_columns = np.divmod(to_host(index), codes.shape[1])
-    return scipy.sparse.csr_array(
-        (to_host(xp.take(flat, index)), rows_and_columns), tuple(codes.shape)
-    )
+    return scipy.sparse.csr_array((values, rows_and_columns), tuple(codes.shape))
 
 
 def as_dense(codes: Array, reference: Array) -> Array:

@@ -6,7 +6,11 @@ from functools import cached_property
 import scipy.fft
 
 from .._backend.arrays import Array, device_of, divide, is_host, namespace, per_sample, sample_sum
+from .._backend.memory import batches
 from .geometry import code_lengths, crop, fold_atoms, pad_end
+
+_MOST_MATRICES = 2**16
+"""In one call of an eigensolver: CuPy's refuses a batch whose workspace is too large."""
 
 
 class Convolution:
@@ -91,14 +95,31 @@ class Convolution:
         scaled = xp.permute_dims(self.spectra * per_sample(atom_scales, self.spectra), order)
         return scaled @ xp.matrix_transpose(xp.permute_dims(self._conjugates, order))
 
+    def channel_eigensystem(self, atom_scales: Array) -> tuple[Array, Array | None]:
+        """Return the eigenvalues and eigenvectors of `channel_gram`; no vectors for one channel."""
+        xp, gram = self.xp, self.channel_gram(atom_scales)
+        if gram.shape[-1] == 1:
+            return xp.abs(gram[..., 0]), None
+        values, vectors = zip(*map(xp.linalg.eigh, _stacks(gram)), strict=True)
+        return (
+            xp.reshape(xp.abs(xp.concat(values)), gram.shape[:-1]),
+            xp.reshape(xp.concat(vectors), gram.shape),
+        )
+
     def safe_steps(self) -> Array:
         """Return a gradient step for each atom, ``(n_atoms, 1, ...)``, whatever their norms."""
         xp = self.xp
         scales = divide(xp.ones_like(self.energy), self.energy)
         gram = self.channel_gram(scales)
-        largest = xp.max(xp.abs(gram) if gram.shape[-1] == 1 else xp.linalg.eigvalsh(gram))
+        eigenvalues = xp.abs if gram.shape[-1] == 1 else xp.linalg.eigvalsh
+        largest = xp.max(xp.concat([eigenvalues(stack) for stack in _stacks(gram)]))
         return xp.reshape(divide(scales, largest), (-1,) + (1,) * len(self.spatial))
 
     @cached_property
     def _conjugates(self) -> Array:
         return self.xp.conj(self.spectra)
+
+
+def _stacks(matrices: Array) -> list[Array]:
+    flat = namespace(matrices).reshape(matrices, (-1, *matrices.shape[-2:]))
+    return [flat[part, ...] for part in batches(flat.shape[0], 1, budget=_MOST_MATRICES)]

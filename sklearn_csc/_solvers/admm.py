@@ -72,12 +72,8 @@ class _Splitting:
         self.convolution = Convolution(atoms, problem.spatial, problem.boundary, n_threads)
         self.decoupled = problem.boundary != "circular" or problem.data_weights is not None
         self.sigma = _DECOUPLED_SIGMA if self.decoupled else 1.0
-        gram = self.convolution.channel_gram(xp.ones_like(inverse_norms))
-        if gram.shape[-1] == 1:
-            self.eigenvalues, self.eigenvectors = xp.abs(gram[..., 0]), None
-        else:
-            eigenvalues, self.eigenvectors = xp.linalg.eigh(gram)
-            self.eigenvalues = xp.abs(eigenvalues)
+        ones = xp.ones_like(inverse_norms)
+        self.eigenvalues, self.eigenvectors = self.convolution.channel_eigensystem(ones)
 
     def start(self, codes: Array | None) -> _State:
         grid, data = self.convolution.grid, DenseData.of(self.problem)

@@ -6,7 +6,7 @@ from operator import add
 
 import numpy as np
 
-from .._backend.arrays import Array, divide, like, namespace, per_sample, sample_max
+from .._backend.arrays import Array, divide, namespace, per_sample, sample_max
 from .._backend.residents import Residents
 from .._maps.atom_constraints import AtomConstraints
 from .shards import Statistics
@@ -40,7 +40,7 @@ def update_atoms(
     start = current = xp.astype(atoms, xp.float64)
     stiffness = per_sample(statistics.energy + inertia, start) / constraints.window**2
     pull_back = per_sample(0 * statistics.energy + inertia, start) / constraints.window**2
-    downhill, step = xp.astype(statistics.correlation, xp.float64), like(_FIRST_STEP, start)
+    downhill, step = xp.astype(statistics.correlation, xp.float64), _FIRST_STEP
     for _ in range(_N_STEPS):
         trial = constraints.project(current + step * divide(downhill, stiffness))
         trial = xp.where(per_sample(sample_max(xp.abs(trial)) > 0, trial), trial, current)
