@@ -13,10 +13,12 @@ from .._backend.arrays import (
     device_of,
     divide,
     is_complex,
+    is_gpu_sparse,
     is_host,
     like,
     namespace,
     real_dtype,
+    to_host,
     zeros,
 )
 from .._backend.conversion import as_float_array
@@ -36,8 +38,8 @@ def check_operator(name: str, value: Any, *, allow_complex: bool = False) -> Ope
     """
     if hasattr(value, "matvec"):
         operator = _check_protocol(name, value)
-    elif scipy.sparse.issparse(value):
-        operator = scipy.sparse.csr_array(value, copy=True)
+    elif scipy.sparse.issparse(value) or is_gpu_sparse(value):
+        operator = scipy.sparse.csr_array(to_host(value), copy=True)
         operator.data = as_float_array(name, operator.data, allow_complex=True)
     else:
         operator = as_float_array(name, value, allow_complex=True)

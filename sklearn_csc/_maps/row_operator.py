@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._backend.arrays import Array, is_host, namespace, stays_on_device
+from .._backend.arrays import Array, is_host, namespace, on_gpu_of, stays_on_device
 
 Product: TypeAlias = Callable[[Array], Array]
 
@@ -73,6 +73,10 @@ class RowOperator(LinearOperator):
                 f"{tuple(columns.shape)}. Pass a flat vector of length {self.shape[1]}, such as "
                 "image.ravel(), or a matrix with one such vector in each column."
             )
+        with on_gpu_of(columns):
+            return self._forward_columns(columns)
+
+    def _forward_columns(self, columns: Array) -> Array:
         xp = namespace(columns)
         if not xp.isdtype(columns.dtype, ("real floating", "complex floating")):
             columns = xp.astype(columns, xp.float64)
@@ -96,6 +100,13 @@ class _Flipped(RowOperator):
 
     def _adjoint_rows(self, rows: Array) -> Array:
         return self._conjugate(self.operator._forward_rows(self._conjugate(rows)))
+
+    def _products(self, reference: Array) -> tuple[Product, Product]:
+        forward, adjoint = self.operator._products(reference)
+        return (
+            lambda rows: self._conjugate(adjoint(self._conjugate(rows))),
+            lambda rows: self._conjugate(forward(self._conjugate(rows))),
+        )
 
     def _conjugate(self, rows: Array) -> Array:
         return rows if self.is_adjoint else namespace(rows).conj(rows)

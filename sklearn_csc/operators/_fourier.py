@@ -1,5 +1,6 @@
 """Samples of the discrete Fourier transform."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from .._backend.arguments import check_flag, check_number
 from .._backend.arrays import Array, complex_dtype, like, namespace, stays_on_device, to_host, zeros
 from .._backend.memory import require_memory
-from .._maps.row_operator import RowOperator
+from .._maps.row_operator import Product, RowOperator
 
 __all__ = ["PartialFourier", "radial_lines"]
 
@@ -42,15 +43,27 @@ class PartialFourier(RowOperator):
         super().__init__(np.complex128, (int(self.mask.sum()), self.mask.size))
 
     def _forward_rows(self, rows: Array) -> Array:
-        xp = namespace(rows)
-        spectra = self._transform(xp.fft.fftn, rows)
-        return xp.take(spectra, like(np.flatnonzero(self.mask), rows), axis=1)
+        return self._sample(like(np.flatnonzero(self.mask), rows), rows)
 
     def _adjoint_rows(self, rows: Array) -> Array:
+        return self._back_project(self._sources(rows), rows)
+
+    def _products(self, reference: Array) -> tuple[Product, Product]:
+        measured, sources = like(np.flatnonzero(self.mask), reference), self._sources(reference)
+        return partial(self._sample, measured), partial(self._back_project, sources)
+
+    def _sources(self, reference: Array) -> Array:
+        """Number the measured frequencies from one, and give the others zero."""
+        return like(np.cumsum(self.mask) * self.mask.ravel(), reference)
+
+    def _sample(self, measured: Array, rows: Array) -> Array:
+        xp = namespace(rows)
+        return xp.take(self._transform(xp.fft.fftn, rows), measured, axis=1)
+
+    def _back_project(self, sources: Array, rows: Array) -> Array:
         xp = namespace(rows)
         padded = xp.concat([zeros((rows.shape[0], 1), rows), rows], axis=1)
-        sources = np.cumsum(self.mask) * self.mask.ravel()
-        return self._transform(xp.fft.ifftn, xp.take(padded, like(sources, rows), axis=1))
+        return self._transform(xp.fft.ifftn, xp.take(padded, sources, axis=1))
 
     def _transform(self, transform: Any, rows: Array) -> Array:
         xp = namespace(rows)

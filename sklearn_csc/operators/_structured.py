@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._backend.arguments import check_number
-from .._backend.arrays import Array, is_complex, like, namespace, to_host
+from .._backend.arrays import Array, like, to_host
 from .._backend.conversion import as_float_array
 from .._backend.memory import require_memory
 from .._maps.linear import LinearMap, Operator
-from .._maps.row_operator import RowOperator
+from .._maps.row_operator import Product, RowOperator
 from .._maps.weight_maps import CyclicMap, MatrixMap, WeightMap
 
 __all__ = ["Circulant", "Toeplitz"]
@@ -32,10 +32,14 @@ class _Convolution(RowOperator):
         return CyclicMap(like(column, reference), self.shape)
 
     def _forward_rows(self, rows: Array) -> Array:
-        return _on_real_parts(self._map(rows).forward, rows)
+        return LinearMap(self, rows).forward(rows)
 
     def _adjoint_rows(self, rows: Array) -> Array:
-        return _on_real_parts(self._map(rows).adjoint, rows)
+        return LinearMap(self, rows).adjoint(rows)
+
+    def _products(self, reference: Array) -> tuple[Product, Product]:
+        cyclic = self._map(reference)
+        return cyclic.forward, cyclic.adjoint
 
 
 class Circulant(_Convolution):
@@ -117,11 +121,3 @@ def _check_kernel(kernel: Any) -> np.ndarray:
             f"kernel has shape {kernel.shape}. Pass a 1-D array with at least one entry."
         )
     return kernel
-
-
-def _on_real_parts(product: Any, rows: Array) -> Array:
-    if not is_complex(rows):
-        return product(rows)
-    xp = namespace(rows)
-    real, imaginary = (xp.astype(product(part(rows)), rows.dtype) for part in (xp.real, xp.imag))
-    return real + 1j * imaginary
