@@ -127,6 +127,7 @@ def budget(monkeypatch):
         "coder, colour ADMM",
         "coder, gaps",
         "coder, local ISTA",
+        "coder, local ADMM",
         "coder, l1inf",
         "patches",
         "total variation, images",

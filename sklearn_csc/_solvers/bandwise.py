@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from .._backend.arrays import on_gpu_of
 from .._backend.parallel import check_cancelled, map_tasks
 
 Result = TypeVar("Result")
@@ -25,7 +26,8 @@ def map_bands(function: Callable[..., Result], n_jobs: int, *parts: Sequence[Any
         results = []
         for band in share:
             check_cancelled()
-            results.append(function(*band))
+            with on_gpu_of(band):
+                results.append(function(*band))
         return results
 
     size = -(-len(bands) // n_jobs)

@@ -36,7 +36,7 @@ hard as the centre, which takes several times as many iterations."""
 _FIRST_RHO = 2.0
 _DUAL_TO_PRIMAL = 0.5
 _BALANCE_EVERY, _BALANCE_UNTIL = 10, 1000
-_STRIPE_COPIES = 2
+_STRIPE_COPIES, _BAND_COPIES = 2, 4
 
 
 class _Band(NamedTuple):
@@ -112,7 +112,10 @@ def _require_room(problem: Lasso) -> float:
     n_atoms, n_channels = problem.atoms.shape[:2]
     stripe, patch = n_atoms * math.prod(stripes.widths), n_channels * math.prod(patches.widths)
     item_bytes = namespace(problem.signals).finfo(problem.signals.dtype).bits / 8
-    sample_bytes = item_bytes * math.prod(patches.counts) * (_STRIPE_COPIES * stripe + 4 * patch)
+    n_rows, *others = patches.counts
+    in_band = min(n_rows, band_rows(patches.counts, stripe))  # A band's step makes copies of it.
+    stripe_rows = _STRIPE_COPIES * n_rows + _BAND_COPIES * in_band
+    sample_bytes = item_bytes * math.prod(others) * (stripe_rows * stripe + 4 * n_rows * patch)
     require_memory(
         sample_bytes + item_bytes * 4 * patch * (stripe + patch),
         f"The stripes that solver='local_admm' keeps for one code of shape {problem.code_shape}",
