@@ -106,12 +106,14 @@ def table(folder, atoms):
 
 
 def atom_usage(folder, atoms):
-    """Code a crop of barbara, and count how often each atom is used."""
-    image = load(folder, "barbara")[None, 280:376, 380:476]
+    """Code a damaged crop of barbara, and count how often each atom is used."""
+    image = load(folder, "barbara")[None, 280:344, 380:444]
+    image[np.random.default_rng(0).random(image.shape) < 0.5] = np.nan
     figure, axes = plt.subplots(1, 3, figsize=(11, 3), sharey=True, layout="constrained")
     print_header("theta", "non-zeros a pixel", "share of the top 5 atoms", "atoms for 90 %")
     for theta, ax in zip((0.0, 0.1, 0.8), axes, strict=True):
-        coder = PatchConstrainedCoder(atoms, patch_error=0.15, theta=theta, boundary="circular")
+        coder = PatchConstrainedCoder(atoms, patch_error=0.05, theta=theta, boundary="circular")
+        coder.set_params(allow_nan=True, transform_max_iter=400)
         counts = np.count_nonzero(coder.fit_transform(image).reshape(len(atoms), -1), axis=1)
         shares = np.sort(counts)[::-1] / counts.sum()
         needed = 1 + np.searchsorted(shares.cumsum(), 0.9)

@@ -99,11 +99,8 @@ class _Splitting:
             for part in (frame.signals, frame.observed)
         )
         self.limits = self.observed.sum(axis=1, keepdims=True)
-        threshold = (
-            _THRESHOLD
-            * math.prod(frame.patches.widths) ** 0.5
-            / math.hypot(frame.own, math.prod(frame.patches.widths) ** 0.5 * frame.shared)
-        )
+        n_taps = math.prod(frame.patches.widths)
+        threshold = _THRESHOLD / math.hypot(frame.own / math.sqrt(n_taps), frame.shared)
         self.thresholds = np.broadcast_to(
             np.where(frame.has_needle, threshold, np.inf), self.shape
         ).ravel()
