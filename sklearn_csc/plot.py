@@ -4,14 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from ._backend.arguments import check_channel_axis, check_number
 from ._backend.arrays import divide, per_sample, sample_max, to_host
 from ._backend.conversion import as_float_array
 from ._estimators.axes import channels_first
 from ._estimators.code_io import read_codes
-from ._estimators.convolutional import Encoding
+from ._estimators.convolutional import ConvolutionalEstimator, Encoding
 from ._maps.codes import as_csr
 
 __all__ = ["plot_activations", "plot_atoms", "plot_convergence"]
@@ -38,8 +37,8 @@ def plot_atoms(
     matplotlib Axes
     """
     check_number("n_columns", n_columns, at_least=1, integer=True, optional=True)
-    if hasattr(atoms, "fit"):
-        check_is_fitted(atoms)
+    if isinstance(atoms, ConvolutionalEstimator):
+        atoms._check_fitted()
         atoms, channel_axis = atoms.components_, atoms.channel_axis
     atoms = to_host(as_float_array("atoms", atoms))
     if channel_axis is not None:
@@ -53,7 +52,7 @@ def plot_atoms(
     atoms = divide(atoms, per_sample(sample_max(np.abs(atoms)), atoms))
     ax = _axes(ax)
     draw = _draw_waveforms if atoms.ndim == 3 else _draw_mosaic
-    draw(ax, atoms, n_columns or math.ceil(math.sqrt(len(atoms))))
+    draw(ax, atoms, min(n_columns or math.ceil(math.sqrt(len(atoms))), len(atoms)))
     ax.set_axis_off()
     return ax
 
@@ -131,6 +130,8 @@ def plot_convergence(learner: Any, *, ax: Any = None, **line_options: Any) -> An
 
 def _axes(ax: Any) -> Any:
     if ax is not None:
+        if not hasattr(ax, "imshow"):
+            raise TypeError(f"ax is a {type(ax).__name__}. Pass one matplotlib Axes, or None.")
         return ax
     try:
         import matplotlib.pyplot as plt

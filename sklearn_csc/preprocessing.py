@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 from ._backend.arguments import check_flag, check_number
 from ._backend.arrays import Array, like, namespace, to_device
 from ._backend.memory import batches
-from ._estimators.axes import channels_back, read_samples
+from ._estimators.axes import channels_back, read_samples, refuse_unnamed_colours
 from ._estimators.base import Estimator, atomic
 from ._maps.smoothing import local_mean, normalize_contrast
 
@@ -40,6 +40,10 @@ class _LocalFilter(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check the arguments and record the shape of ``X``; nothing is learned."""
         self._read(X, "fit")
+        if self.channel_axis is None and self.signal_shape is None:
+            refuse_unnamed_colours(
+                "X has samples", self.sample_shape_, "give that shape as signal_shape"
+            )
         return self
 
     def transform(self, X: Any) -> Array:

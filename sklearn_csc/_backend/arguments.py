@@ -1,12 +1,14 @@
 """Checks of scalar arguments. Each error names the argument, its value and the cure."""
 
-import math
+import sys
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_random_state
+
+_LARGEST_INTEGER = 2**62
 
 
 def check_option(name: str, value: object, options: Collection[str | None]) -> None:
@@ -39,7 +41,7 @@ def check_number(
     if (
         isinstance(value, Integral if integer else Real)
         and not isinstance(value, bool)
-        and math.isfinite(number := float(value))
+        and abs(number := _plain(value)) <= (_LARGEST_INTEGER if integer else sys.float_info.max)
         and (at_least is None or number >= at_least)
         and (above is None or number > above)
         and (at_most is None or number <= at_most)
@@ -49,16 +51,24 @@ def check_number(
     bounds = {">=": at_least, ">": above, "<=": at_most, "<": below}
     limits = " and".join(f" {sign} {bound}" for sign, bound in bounds.items() if bound is not None)
     kind = "an integer" if integer else "a finite number"
+    if integer and isinstance(value, Integral) and int(value) > _LARGEST_INTEGER:
+        kind = "a far smaller integer"
     raise ValueError(
         f"{name}={value!r} is not valid. Use {kind}{limits}{', or None' if optional else ''}."
     )
+
+
+def _plain(value: Any) -> float:
+    return int(value) if isinstance(value, Integral) else float(value)
 
 
 def check_shape(name: str, value: Any, *, max_axes: int = 3) -> tuple[int, ...]:
     """Return a length, or a sequence of lengths, as a tuple of positive integers."""
     lengths = tuple(value) if np.iterable(value) else (value,)
     if not 1 <= len(lengths) <= max_axes or not all(
-        isinstance(length, Integral) and not isinstance(length, bool) and int(length) > 0
+        isinstance(length, Integral)
+        and not isinstance(length, bool)
+        and 0 < int(length) <= _LARGEST_INTEGER
         for length in lengths
     ):
         raise ValueError(f"{name}={value!r} is not a shape. Use 1 to {max_axes} positive integers.")
@@ -90,7 +100,7 @@ def check_rng(random_state: Any) -> np.random.Generator:
         return random_state
     try:
         legacy = check_random_state(random_state)
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise ValueError(
             f"random_state={random_state!r} is not valid. Use None, an integer from 0 to "
             "2**32 - 1, or a NumPy RandomState or Generator."

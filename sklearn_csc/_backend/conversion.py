@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .arrays import Array, is_complex, namespace, stays_on_device
+from .arrays import Array, is_complex, is_host, namespace, stays_on_device
 from .memory import require_memory
 
 _NAN_CURE = "Fill in or drop those entries."
+_PEAKS = {32: (1e-17, 1e15), 64: (1e-70, 1e70)}
+"""By precision, the magnitudes whose squares can be summed and compared without leaving it."""
 
 
 def as_float_array(
@@ -39,6 +41,34 @@ def as_float_array(
     return array
 
 
+def check_magnitude(name: str, array: Array, *, may_fade: bool = False) -> None:
+    """Refuse values so large, or unless ``may_fade`` all so small, that their squares are lost."""
+    bits, peak = namespace(array).finfo(array.dtype).bits, _peak(array)
+    least, most = _PEAKS[bits]
+    if peak > most or (0 < peak < least and not may_fade):
+        raise ValueError(
+            f"{name} has values up to {peak:.1e} in magnitude, but in float{bits} the largest must "
+            f"lie between {least:g} and {most:g}. Rescale it{', or use float64' * (bits == 32)}; "
+            "if such values mark missing entries, make them NaN."
+        )
+
+
+def is_sequence_of_arrays(value: Any) -> bool:
+    """Tell whether ``value`` is a list or a column of arrays, which may differ in shape."""
+    is_boxed = getattr(value, "ndim", 0) == 1 and str(getattr(value, "dtype", "")) == "object"
+    if not (is_boxed or isinstance(value, list | tuple)) or len(value) == 0:
+        return False
+    return all(isinstance(part, list | tuple) or getattr(part, "ndim", 0) > 0 for part in value)
+
+
+def _peak(array: Array) -> float:
+    xp = namespace(array)
+    if is_host(array) and not is_complex(array):  # No temporary array, and NaN is passed over.
+        return max(float(np.fmax.reduce(array, None)), -float(np.fmin.reduce(array, None)))
+    magnitudes = xp.abs(array)
+    return float(xp.max(xp.where(xp.isnan(magnitudes), xp.zeros_like(magnitudes), magnitudes)))
+
+
 def _as_numpy(name: str, value: Any, allow_nan: bool, nan_cure: str) -> np.ndarray:
     if value is None:
         raise ValueError(f"{name} is None. Expected array-like (array or non-string sequence).")
@@ -47,7 +77,7 @@ def _as_numpy(name: str, value: Any, allow_nan: bool, nan_cure: str) -> np.ndarr
         return value.toarray()
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, _as_float(np.asarray(value)))
-    if _is_sequence_of_arrays(value):
+    if is_sequence_of_arrays(value):
         parts = [_as_numpy(name, part, allow_nan, nan_cure) for part in value]
         return _stack(name, parts, allow_nan, nan_cure)
     try:
@@ -62,14 +92,10 @@ def _as_numpy(name: str, value: Any, allow_nan: bool, nan_cure: str) -> np.ndarr
 def _numbers_from_objects(array: np.ndarray) -> np.ndarray:
     if array.dtype != object:
         raise ValueError(f"its type is {array.dtype}. Convert it to floats first.")
-    return array.astype(np.float64)
-
-
-def _is_sequence_of_arrays(value: Any) -> bool:
-    is_boxed = isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
-    if not (is_boxed or isinstance(value, list | tuple)) or len(value) == 0:
-        return False
-    return all(isinstance(part, list | tuple) or getattr(part, "ndim", 0) > 0 for part in value)
+    try:
+        return array.astype(np.float64)
+    except OverflowError as error:
+        raise ValueError(f"{error}. Rescale it.") from error
 
 
 def _stack(name: str, parts: list[np.ndarray], allow_nan: bool, nan_cure: str) -> np.ndarray:

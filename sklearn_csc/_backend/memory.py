@@ -19,7 +19,7 @@ def memory_limit() -> int:
         import resource
 
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        limits += [resource.getrlimit(cap)[0] for cap in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     for cgroup_file in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", cgroup_file).read_text()))
@@ -30,9 +30,13 @@ def require_memory(n_bytes: float, what: str, cure: str = "Use a smaller problem
     """Raise ``MemoryError`` if ``what`` needs more than three quarters of the memory limit."""
     if n_bytes > _ALWAYS_FITS and n_bytes > (allowed := 0.75 * memory_limit()):
         raise MemoryError(
-            f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and at most "
-            f"{allowed / 1e9:,.1f} GB can be used here. {cure}"
+            f"{what} would take {_in_gigabytes(n_bytes)} of memory, and at most "
+            f"{_in_gigabytes(allowed)} can be used here. {cure}"
         )
+
+
+def _in_gigabytes(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:{',.1f' if n_bytes < 1e15 else '.1e'}} GB"
 
 
 def batches(

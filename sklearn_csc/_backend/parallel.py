@@ -20,14 +20,20 @@ from .arrays import divide
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_MOST_JOBS = 4096
+"""joblib starts every thread at once, needed or not."""
+
 _local = threading.local()
 
 
 def n_workers(n_jobs: int | None) -> int:
     """Return the number of workers that ``n_jobs`` stands for under the active joblib backend."""
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+    if n_jobs is not None and (
+        not isinstance(n_jobs, Integral) or not 0 < abs(n_jobs) <= _MOST_JOBS
+    ):
         raise ValueError(
-            f"n_jobs={n_jobs!r} is not valid. Use a positive integer, -1 for all cores, or None."
+            f"n_jobs={n_jobs!r} is not valid. Use an integer from 1 to {_MOST_JOBS}, -1 for all "
+            "cores, or None."
         )
     return effective_n_jobs(n_jobs)
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._backend.arguments import check_channel_axis, check_shape
-from .._backend.arrays import Array, namespace
-from .._backend.conversion import as_float_array
+from .._backend.arrays import Array, namespace, to_host
+from .._backend.conversion import as_float_array, check_magnitude
 
 
 def read_samples(
@@ -60,6 +60,7 @@ def read_atoms(name: str, value: Any, signals: Array, channel_axis: int | None) 
             f"{channel_axis}, but X has {signals.shape[1]}. Lay atoms out like small samples, "
             "(n_components, *atom); SPORCO's need np.moveaxis(D, -1, 0)."
         )
+    check_magnitude(name, atoms)
     _refuse_atoms_last(name, atoms, shape)
     return atoms
 
@@ -78,12 +79,25 @@ def read_atom_shape(atom_shape: Any, n_axes: int, name: str = "atom_shape") -> t
     return lengths
 
 
+def refuse_unnamed_colours(name: str, sample_shape: tuple[int, ...], cure: str) -> None:
+    """Refuse to run default atoms or windows along an axis that is all but surely of colours."""
+    if len(sample_shape) < 2:
+        return
+    for place, others in (("last", sample_shape[:-1]), ("first", sample_shape[1:])):
+        if math.prod(sample_shape) == 3 * math.prod(others) and min(others) >= 8:
+            raise ValueError(
+                f"{name} of shape {sample_shape}, whose {place} axis looks like three channels, "
+                f"but channel_axis=None. Name it with channel_axis; if it is spatial, {cure}."
+            )
+
+
 def check_atoms_fit(atom_shape: tuple[int, ...], spatial: tuple[int, ...], boundary: str) -> None:
     """Require room for an atom where the boundary needs it."""
     if boundary == "valid" and any(m > n for m, n in zip(atom_shape, spatial, strict=True)):
         raise ValueError(
             f"boundary='valid' needs atoms that fit inside the samples, but the atoms span "
-            f"{atom_shape} and the samples of X {spatial}. Use shorter atoms or boundary='full'."
+            f"{atom_shape} and the samples of X {spatial}. Use boundary='full', or shorten the "
+            "dictionary or atom_shape."
         )
 
 
@@ -100,7 +114,10 @@ def _unflatten(X: Array, signal_shape: tuple[int, ...], any_size: bool) -> Array
 
 def _axes_hint(surplus: int, channel_axis: int | None) -> str:
     if surplus + (channel_axis is None) > 0:
-        return "If X is a single sample, pass X[None]."
+        return (
+            "If X is a single sample, pass X[None]; SPORCO's atoms need "
+            "np.moveaxis(D.squeeze(), -1, 0)."
+        )
     if channel_axis is None:
         return (
             "For a single atom pass atom[None]. If X has channels, name them with channel_axis "
@@ -111,15 +128,16 @@ def _axes_hint(surplus: int, channel_axis: int | None) -> str:
 
 def _refuse_atoms_last(name: str, atoms: Array, shape: tuple[int, ...]) -> None:
     """SPORCO's grey ``(8, 8, 64)`` also reads as 8 atoms of 8x64; the norms tell which it is."""
-    if len(shape) < 3 or shape[0] != shape[1] or shape[-1] == shape[0] or shape[0] == 1:
+    if atoms.shape[1] > 1 or 1 in (shape[0], shape[-1]):
         return
-    xp = namespace(atoms)
-
-    def have_unit_norm(axis: int) -> bool:
-        others = tuple(other for other in range(atoms.ndim) if other != axis)
-        return bool(xp.max(xp.abs(xp.sum(atoms**2, axis=others) - 1)) < 1e-2)
-
-    if atoms.shape[1] == 1 and have_unit_norm(atoms.ndim - 1) and not have_unit_norm(0):
+    squares = np.square(to_host(atoms), dtype=np.float64)
+    first = squares.reshape(shape[0], -1).sum(axis=1)
+    last = squares.reshape(-1, atoms.shape[-1]).sum(axis=0)
+    if np.abs(last - 1).max() > 1e-2 or np.abs(first - 1).max() < 1e-2:
+        return
+    # A tight frame has unit columns too, as may a hand-made bank of zeros and ones.
+    is_designed = np.ptp(first) < 1e-2 * first.max() or not squares.all()
+    if not is_designed or (len(shape) > 2 and shape[0] == shape[1] != shape[-1]):
         raise ValueError(
             f"{name} has shape {shape} and unit norms along its last axis, which is SPORCO's "
             f"layout. Atoms go on the first axis here: pass np.moveaxis({name}, -1, 0)."

@@ -16,8 +16,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._backend.arrays import Array, device_of, divide, namespace, to_host
-from .._backend.conversion import as_float_array
+from .._backend.conversion import as_float_array, check_magnitude, is_sequence_of_arrays
 from .._solvers.solution import Solution
+from .frozen import FrozenArguments
 
 Fit = TypeVar("Fit", bound=Callable[..., Any])
 
@@ -62,7 +63,7 @@ def check_input_features(estimator: BaseEstimator, input_features: Any) -> None:
         OneToOneFeatureMixin.get_feature_names_out(estimator, input_features)
 
 
-class Estimator(BaseEstimator):
+class Estimator(FrozenArguments):
     """Base of every estimator in the package.
 
     Fitted arrays live where the training data lived. ``device="cuda"`` moves only the work:
@@ -106,8 +107,10 @@ class Estimator(BaseEstimator):
         The width is compared with the training data's unless ``any_width``, and with
         ``whole_shape`` the other axes too.
         """
-        if method != "fit":
-            check_is_fitted(self)
+        if method == "fit":
+            self._start_fit()
+        else:
+            self._check_fitted()
             if hasattr(X, "columns") and not any_width:  # Wrong names come before wrong values.
                 validate_data(self, X, reset=False, skip_check_array=True)
         if scipy.sparse.issparse(X) and not self.__sklearn_tags__().input_tags.sparse:
@@ -123,6 +126,7 @@ class Estimator(BaseEstimator):
             "X", X, allow_nan=allow_nan, allow_complex=allow_complex, nan_cure=cure
         )
         _check_is_batch(tuple(data.shape))
+        check_magnitude("X", data, may_fade=method != "fit")
         if method == "fit":
             self._home = _home_of(data)
         else:
@@ -132,7 +136,7 @@ class Estimator(BaseEstimator):
         if whole_shape and method == "fit":
             self.sample_shape_ = tuple(data.shape[1:])
         elif whole_shape:
-            data = self._match_sample_shape(data, may_pad=allow_nan and isinstance(X, list | tuple))
+            data = self._match_sample_shape(data, may_pad=allow_nan and is_sequence_of_arrays(X))
         named = X if hasattr(X, "columns") else data
         if method == "fit" or named is data:
             validate_data(self, named, reset=method == "fit", skip_check_array=True)
@@ -146,13 +150,17 @@ class Estimator(BaseEstimator):
                 [(0, 0), *((0, n - m) for m, n in zip(shape, fitted, strict=True))],
                 constant_values=np.nan,
             )
-        if shape != fitted and (len(shape), len(fitted)) != (1, 1):  # scikit-learn words that case.
-            raise ValueError(
-                f"X has samples of shape {shape}, but {type(self).__name__} was fitted on samples "
-                f"of shape {fitted}. Pass X[None] for a single sample; encode() takes other "
-                "spatial sizes."
-            )
-        return data
+        if shape == fitted or (len(shape) == len(fitted) == 1 and not may_pad):
+            return data  # scikit-learn has its own words for a wrong width.
+        cure = (
+            "encode() takes other spatial sizes"
+            if hasattr(self, "encode")
+            else "fit again for another size"
+        )
+        raise ValueError(
+            f"X has samples of shape {shape}, but {type(self).__name__} was fitted on samples "
+            f"of shape {fitted}. Pass X[None] for a single sample; {cure}."
+        )
 
     def _store_arguments(self, arguments: dict[str, Any]) -> None:
         """Keep a constructor's ``locals()`` unchanged, as scikit-learn requires."""

@@ -81,6 +81,7 @@ class BlockEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
         """Return the user's operator, checked against the training data."""
         operator = check_operator("measurement", self.measurement)
         as_vectors("X", data, self.n_vectors, operator.shape[0], operator.shape)
+        require_memory(24.0 * operator.shape[1], f"A measurement of shape {tuple(operator.shape)}")
         if hasattr(operator, "matvec") or hasattr(operator, "tocsr"):
             return operator
         operator = to_host(operator)

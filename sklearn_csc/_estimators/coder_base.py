@@ -4,7 +4,7 @@ from typing import Any
 
 from .._backend.arrays import Array
 from ..datasets import dct_dictionary
-from .axes import read_atoms
+from .axes import read_atoms, refuse_unnamed_colours
 from .convolutional import ConvolutionalEstimator
 
 _DEFAULT_ATOM_LENGTH = {1: 8, 2: 4, 3: 3}
@@ -19,6 +19,8 @@ class FixedDictionaryCoder(ConvolutionalEstimator):
         """Check and store the atoms, and return the training signals in the inner layout."""
         data, signals = self._read(X, "fit")
         if self.dictionary is None:
+            if self.channel_axis is None and self.signal_shape is None:
+                refuse_unnamed_colours("X has samples", self.sample_shape_, "pass a dictionary")
             atoms = self._default_atoms(signals.shape[1], tuple(signals.shape[2:]))
         else:
             atoms = read_atoms("dictionary", self.dictionary, signals, self.channel_axis)

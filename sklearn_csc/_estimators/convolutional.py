@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse
 from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from .._backend.arguments import check_flag, check_number, check_option, check_shape, check_verbose
 from .._backend.arrays import Array, is_host, like, namespace, to_device, to_host
+from .._backend.conversion import is_sequence_of_arrays
 from .._backend.memory import require_memory
 from .._backend.parallel import n_workers
 from .._maps.codes import as_csr, as_dense, reconstruct
@@ -106,8 +106,13 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
 
     def _problem(self, signals: Array) -> Lasso:
         """Pose the fitted problem for signals in the inner layout, which may hold NaN."""
-        atoms = like(channels_first(self.components_, self.channel_axis), signals)
-        return Lasso(signals, atoms, self.boundary, alpha=0.0)
+        return Lasso(signals, self._atoms(signals), self.boundary, alpha=0.0)
+
+    def _atoms(self, reference: Array) -> Array:
+        """Return the fitted atoms in the inner layout, beside ``reference``."""
+        atoms = like(channels_first(self.components_, self.channel_axis), reference)
+        # Numba would compile its kernels anew for strided or memory-mapped atoms.
+        return np.require(atoms, requirements=["C", "W"]) if is_host(atoms) else atoms
 
     def transform(self, X: Any) -> Any:
         """Return the codes of ``X``, or their pooled features.
@@ -115,13 +120,15 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         Parameters
         ----------
         X : array-like of shape (n_samples, *sample_shape_)
+            With ``pooling`` and ``allow_nan``, a list of samples may have any spatial sizes.
 
         Returns
         -------
         array or CSR matrix of shape (n_samples, n_features_out)
             Without pooling, each row is a code of shape ``code_shape_`` in C order.
         """
-        data, signals = self._read(X, "transform")
+        any_size = self.pooling is not None and self.allow_nan is True and is_sequence_of_arrays(X)
+        data, signals = self._read(X, "transform", any_size=any_size)
         if self.pooling is None:
             return self._encode(data, signals).codes
         features = self._pool(self._problem(signals))
@@ -139,7 +146,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         -------
         Encoding
         """
-        return self._encode(*self._read(X, "encode"))
+        return self._encode(*self._read(X, "encode", any_size=True))
 
     def predict(self, X: Any) -> Array:
         """Return the model's reconstruction of ``X``, with its gaps filled.
@@ -195,11 +202,11 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         -------
         array of shape (n_samples, *sample_shape_), or of the size that the codes imply
         """
-        check_is_fitted(self)
+        self._check_fitted()
         self._check_arguments()
         codes, code_shape = read_codes(X, code_shape, self.code_shape_)
         reference = codes.data if scipy.sparse.issparse(codes) else to_device(codes, self.device)
-        atoms = like(channels_first(self.components_, self.channel_axis), reference)
+        atoms = self._atoms(reference)
         opposite = {"full": "valid", "valid": "full", "circular": "circular"}[self.boundary]
         spatial = code_lengths(code_shape[1:], atoms.shape[2:], opposite)
         if min(spatial) < 1:
@@ -250,6 +257,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
     def _check_arguments(self) -> None:
         check_option("boundary", self.boundary, BOUNDARIES)
         check_option("pooling", self.pooling, (None, *STATISTICS))
+        check_shape("pooling_grid", self.pooling_grid)
         check_number("pooling_levels", self.pooling_levels, at_least=1, at_most=16, integer=True)
         check_flag("allow_nan", self.allow_nan)
         check_flag("sparse_output", self.sparse_output)
@@ -257,14 +265,14 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         n_workers(self.n_jobs)
         self._coding(on_host=True)
 
-    def _read(self, X: Any, method: str) -> tuple[Array, Array]:
+    def _read(self, X: Any, method: str, any_size: bool = False) -> tuple[Array, Array]:
         """Return the checked input, and its view in the inner layout on the working device."""
         self._check_arguments()
-        data = self._check_data(X, method, any_width=method == "encode", whole_shape=True)
+        data = self._check_data(X, method, any_width=any_size, whole_shape=True)
         signals = read_samples(
-            to_device(data, self.device), self.channel_axis, self.signal_shape, method == "encode"
+            to_device(data, self.device), self.channel_axis, self.signal_shape, any_size
         )
-        if method == "encode":
+        if any_size:
             atoms = channels_first(self.components_, self.channel_axis)
             if (signals.ndim, signals.shape[1]) != (atoms.ndim, atoms.shape[1]):
                 raise ValueError(

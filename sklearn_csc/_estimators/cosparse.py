@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._backend.arguments import check_flag, check_number, check_option, check_verbose
 from .._backend.arrays import Array, like, namespace, real_dtype, to_device, to_host
-from .._backend.conversion import as_float_array
 from .._backend.memory import require_memory
 from .._backend.parallel import map_tasks, n_workers
 from .._maps.analysis import noise_level
@@ -230,9 +229,7 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         -------
         measurements : array, with samples shaped like those given to ``fit``
         """
-        check_is_fitted(self)
-        signals = as_float_array("X", X)
-        self._check_home(signals, "inverse_transform")
+        signals = self._check_data(X, "inverse_transform", any_width=True)
         if tuple(signals.shape[1:]) not in (self.signal_shape_, (self._n_features_out,)):
             raise ValueError(
                 f"X has shape {tuple(signals.shape)}. Pass a batch of signals of shape "

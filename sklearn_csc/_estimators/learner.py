@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._backend.arguments import check_flag, check_number, check_rng
+from .._backend.arguments import check_flag, check_number, check_rng, check_shape
 from .._backend.arrays import Array, is_host, like, namespace, to_host
 from .._backend.memory import require_memory
 from .._maps.atom_constraints import AtomConstraints, rank_one_factors, taper_window, unit_norm
@@ -18,7 +18,13 @@ from .._solvers.batch_learning import learn_in_batch
 from .._solvers.lasso import Lasso
 from .._solvers.learning import Learned, Training
 from .._solvers.online_learning import Memory, Windows, learn_online, no_memory
-from .axes import channels_first, check_atoms_fit, read_atom_shape, read_atoms
+from .axes import (
+    channels_first,
+    check_atoms_fit,
+    read_atom_shape,
+    read_atoms,
+    refuse_unnamed_colours,
+)
 from .base import atomic
 from .convolutional import Coding, ConvolutionalEstimator
 from .docs import with_shared_docs
@@ -151,6 +157,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         -------
         self
         """
+        self._check_training_arguments()
         data, signals = self._read(X, "fit")
         rng = check_rng(self.random_state)
         self._start(data, signals, rng, resume=self.warm_start and hasattr(self, "components_"))
@@ -181,7 +188,8 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Update the atoms by one pass over ``X``, as one batch unless ``batch_size`` is set.
 
-        The first call freezes ``alpha_`` and the shape of the samples.
+        The first call freezes the shape of the samples, and the first that is not silent freezes
+        ``alpha_``.
 
         Parameters
         ----------
@@ -192,9 +200,10 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         -------
         self
         """
-        is_first = not hasattr(self, "components_")
-        data, signals = self._read(X, "fit" if is_first else "partial_fit")
-        if is_first:
+        self._check_training_arguments()
+        earlier = to_host(getattr(self, "objective_history_", np.empty(0)))
+        data, signals = self._read(X, "partial_fit" if len(earlier) else "fit")
+        if is_first := not earlier.any():  # Silence offers neither atoms nor a scale for alpha.
             self._start(data, signals, check_rng(self.random_state), resume=False)
         training, atoms = self._training(signals)
         memory, windows = no_memory(atoms), self._windows(signals)
@@ -206,7 +215,6 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         learned, memory = learn_online(
             windows, self.batch_size or len(windows), atoms, memory, once, rng
         )
-        earlier = np.empty(0) if is_first else to_host(self.objective_history_)
         self._keep(
             learned._replace(history=np.append(earlier, learned.history)), memory, data, signals
         )
@@ -230,7 +238,13 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         patterns, waveforms = rank_one_factors(atoms)
         return patterns, namespace(atoms).reshape(waveforms, (-1, *atoms.shape[2:]))
 
+    def _is_frozen(self, name: str) -> bool:
+        return name == "positive_code" or super()._is_frozen(name)
+
     def _coding(self, on_host: bool) -> Coding:
+        return (vars(self).get("coder_") or configure_coder(self))._coding(on_host)
+
+    def _check_training_arguments(self) -> None:
         check_number("n_components", self.n_components, at_least=1, integer=True, optional=True)
         check_number("batch_size", self.batch_size, at_least=1, integer=True, optional=True)
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
@@ -238,9 +252,10 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         check_number("taper", self.taper, at_least=0, at_most=1)
         for name in ("positive_dict", "rank1", "warm_start"):
             check_flag(name, getattr(self, name))
-        coder = configure_coder(self)
-        coder._check_arguments()
-        return vars(self).get("coder_", coder)._coding(on_host)
+        for name in ("atom_shape", "window_shape"):
+            if getattr(self, name) is not None:
+                check_shape(name, getattr(self, name))
+        configure_coder(self)._check_arguments()
 
     def _problem(self, signals: Array) -> Lasso:
         atoms = super()._problem(signals).atoms
@@ -263,6 +278,12 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
 
     def _atoms_from_data(self, signals: Array, rng: np.random.Generator) -> np.ndarray:
         spatial, n_atoms = tuple(signals.shape[2:]), self.n_components or _DEFAULT_N_COMPONENTS
+        if (
+            self.channel_axis is None
+            and self.signal_shape is None
+            and not np.iterable(self.atom_shape)
+        ):
+            refuse_unnamed_colours("X has samples", spatial, "list every axis in atom_shape")
         atom_shape = (_DEFAULT_ATOM_LENGTH[len(spatial)],) * len(spatial)
         if self.atom_shape is not None:
             atom_shape = read_atom_shape(self.atom_shape, len(spatial))

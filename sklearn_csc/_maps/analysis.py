@@ -96,5 +96,7 @@ def noise_level(analysis: LinearMap, signals: Array) -> tuple[float, float, floa
         for batch in (signals[::stride, :], like(white, signals))
     )
     row_energy = float(np.mean(expected**2)) or 1.0
+    if (varies := observed.any(axis=1)).any():  # Silent samples say nothing of the noise.
+        observed = observed[varies]
     deviation = float(np.median(observed)) / (float(np.median(expected)) or 1.0)
     return deviation, row_energy, row_energy * n_rows / n_features

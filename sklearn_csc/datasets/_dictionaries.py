@@ -43,8 +43,8 @@ def dct_dictionary(
     """
     shape = check_shape("atom_shape", atom_shape)
     check_number("n_channels", n_channels, at_least=1, integer=True, optional=True)
+    check_channel_axis(channel_axis, len(shape) + 2)
     if n_channels is not None:
-        check_channel_axis(channel_axis, len(shape) + 2)
         shape = (n_channels, *shape)
     size = math.prod(shape)
     check_number(

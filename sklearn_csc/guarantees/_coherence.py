@@ -174,8 +174,7 @@ def low_coherence_dictionary(
     check_number("n_channels", n_channels, at_least=1, integer=True, optional=True)
     check_number("n_init", n_init, at_least=1, integer=True)
     lengths, rng = check_shape("atom_shape", atom_shape), check_rng(random_state)
-    if n_channels is not None:
-        check_channel_axis(channel_axis, len(lengths) + 2)
+    check_channel_axis(channel_axis, len(lengths) + 2)
     shape = (n_components, n_channels or 1, *lengths)
     require_memory(
         64.0 * n_components * (n_components + 4 * shape[1]) * math.prod(2 * m for m in lengths),

@@ -44,10 +44,10 @@ def cosupport(analysis: Any, signals: Any, *, tol: float = 1e-6) -> Array:
     operator, values = check_operator("analysis", analysis), as_float_array("signals", signals)
     xp, n_features = namespace(values), operator.shape[1]
     is_batch = values.ndim > 1 and math.prod(values.shape[1:]) == n_features
-    if not is_batch and math.prod(values.shape) != n_features:
+    if 0 in values.shape or (not is_batch and math.prod(values.shape) != n_features):
         raise ValueError(
             f"signals has shape {tuple(values.shape)} and analysis has shape "
-            f"{tuple(operator.shape)}. Pass signals of {n_features} entries."
+            f"{tuple(operator.shape)}. Pass one or more signals of {n_features} entries."
         )
     rows = xp.astype(xp.reshape(values, (-1, n_features)), xp.float64)
     vanishing = Analysis(operator, rows).vanishing(rows, tol, xp.finfo(values.dtype).eps)
