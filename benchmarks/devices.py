@@ -67,15 +67,16 @@ def measure(estimator, X, quality, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
-    parser.add_argument("--side", type=int, default=256, help="scales every problem")
+    parser.add_argument("--side", type=int, help="scales every problem: 256 for cuda, 32 for cpu")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     try:
         HighPassFilter(device=options.device).fit(np.ones((1, 8)))
     except (ImportError, RuntimeError) as error:
         sys.exit(str(error))
+    side = options.side or {"cpu": 32, "cuda": 256}[options.device]
     print_header("problem", "default, s", f"{options.device}, s", "speed-up", "loss ratio")
-    for name, estimator, X, algorithm, quality in problems(options.side):
+    for name, estimator, X, algorithm, quality in problems(side):
         X = X.astype(np.complex64 if np.iscomplexobj(X) else np.float32)
         moved = clone(estimator).set_params(device=options.device, **algorithm)
         (base, base_loss), (seconds, loss) = (
