@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csc import ConvDictionaryLearning, PatchConstrainedCoder
 from sklearn_csc._backend.arrays import to_host
-from sklearn_csc._solvers.mixed import patch_admm
+from sklearn_csc._solvers.mixed import patch_admm, patch_multipliers
 from sklearn_csc.datasets import dct_dictionary
 
 from helpers.checks import assert_passes_sklearn_checks
@@ -61,6 +61,12 @@ def test_devices_certify_the_optimum(theta, on_device, rng):
         coder.to_cpu().inverse_transform(to_host(encoding.codes)),
         atol=1e-12,
     )
+
+
+def test_admm_finishes_what_the_multipliers_do_not(rng, monkeypatch):
+    monkeypatch.setattr(patch_multipliers, "_ROUNDS_BEFORE_ADMM", 3)
+    atoms, X = uneven_problem(rng, (20,), (6, 1, 4), missing=0.2)
+    assert_certified(coder_of(atoms).fit(X).encode(X), atoms, X, "full", 0.0)
 
 
 def test_bands_and_threads_leave_the_answer_alone(rng, monkeypatch):

@@ -64,8 +64,7 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
         ``tol`` times the l1 norm. Missing it raises a ``ConvergenceWarning``; ``encode`` reports
         an infinite gap if a patch still exceeds the bound.
     transform_max_iter : int, optional
-        The most iterations for a sample: by default 1,000 rounds of the working set, or 10,000
-        steps of the other solvers.
+        The most iterations for a sample: by default 10,000.
     {shared parameters}
 
     Attributes
@@ -168,7 +167,7 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
         if self.solver == "ppxa":
             method = Method(partial(ppxa, theta=float(self.theta)), 10_000, host_only=True)
         elif self.theta == 0 and on_host:
-            method = Method(patch_multipliers, 1_000, host_only=True)
+            method = Method(patch_multipliers, 10_000, host_only=True)
         else:
             method = Method(partial(patch_admm, theta=float(self.theta)), 10_000, dense_copies=8)
         solve = partial(solve_scaled, method.solve, vars(self).get("patch_error_", 1.0))

@@ -2,10 +2,12 @@
 
 For fixed multipliers the codes solve a lasso whose data weights are a box filter of them. A few
 sweeps of the working set on that lasso alternate with a step, with momentum, on the logarithms of
-the multipliers, which follow each patch's error over its limit.
+the multipliers, which follow each patch's error over its limit. That can oscillate, so a sample
+that has not settled in good time is finished by ADMM, unless its dense code would be too large.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -13,10 +15,12 @@ import scipy.sparse
 from ..._backend.arrays import divide, per_sample, sample_max, sample_sum
 from ..._backend.parallel import report_gap
 from ..._backend.team import Team
+from ..._maps.codes import as_csr
 from ..._maps.windows import patch_windows
 from ..active_set import ActiveSet
 from ..lasso import Lasso
-from ..solution import Solution
+from ..solution import Solution, concatenate
+from .patch_admm import patch_admm
 from .patch_bounds import FIRST_MARGIN, Evidence, gap_if_feasible, judge
 
 _FIRST_THRESHOLD = 3.0
@@ -28,6 +32,7 @@ _SWEEPS, _GOAL = 5, 1e-4
 _EFFORT_EVERY, _MOST_EFFORT = 40, 20
 """Codes that lag behind the multipliers make them oscillate, so the sweeps grow with time."""
 _CHECK_EVERY = 3
+_ROUNDS_BEFORE_ADMM, _LARGEST_DENSE_CODE = 200, 2**25
 _PATIENCE = 20
 """Checks with a multiplier at its ceiling and no progress, after which a sample is given up."""
 
@@ -41,6 +46,26 @@ def patch_multipliers(
     n_threads: int = 1,
 ) -> Solution:
     """Meet every limit with a relative duality gap of ``tol``; codes are CSR."""
+    has_fallback = math.prod(problem.code_shape) <= _LARGEST_DENSE_CODE
+    n_rounds = min(max_iter, _ROUNDS_BEFORE_ADMM) if has_fallback else max_iter
+    found = _ascend(problem, tol, n_rounds, start, n_threads)
+    if n_rounds == max_iter or found.converged.all():
+        return found
+    parts = []
+    for sample, converged in enumerate(found.converged):
+        rows = slice(sample, sample + 1)
+        part = Solution(*(field[rows] for field in found))
+        if not converged:
+            rest = partial(patch_admm, tol=tol, max_iter=max_iter - n_rounds, n_threads=n_threads)
+            last = rest(problem.select(rows), 0.0, start=part.estimate)
+            part = last._replace(estimate=as_csr(last.estimate), n_iter=part.n_iter + last.n_iter)
+        parts.append(part)
+    return concatenate(parts)
+
+
+def _ascend(
+    problem: Lasso, tol: float, max_iter: int, start: scipy.sparse.csr_array | None, n_threads: int
+) -> Solution:
     n_samples = len(problem.signals)
     size, bound, gap = np.zeros((3, n_samples))
     n_iters, stalls = np.zeros((2, n_samples), np.int64)
