@@ -8,7 +8,7 @@ from sklearn.utils import Tags
 
 from ._backend.arguments import check_flag, check_number
 from ._backend.arrays import Array, like, namespace, to_device
-from ._backend.memory import batches
+from ._backend.memory import batches, require_copies
 from ._estimators.axes import channels_back, read_samples, refuse_unnamed_colours
 from ._estimators.base import Estimator, atomic
 from ._maps.smoothing import local_mean, normalize_contrast
@@ -49,6 +49,7 @@ class _LocalFilter(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def transform(self, X: Any) -> Array:
         """Return the filtered samples, in the shape of ``X``."""
         data, signals = self._read(X, "transform")
+        require_copies(2, "X", data)
         xp, n_samples = namespace(signals), signals.shape[0]
         parts = batches(n_samples, 200 * np.prod(signals.shape[1:]), budget=2**27)
         filtered = xp.concat([self._filter(signals[part, ...]) for part in parts], axis=0)

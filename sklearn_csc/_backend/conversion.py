@@ -36,6 +36,12 @@ def as_float_array(
             f"Complex data not supported: {name} has type {array.dtype}. Pass its real part, "
             "its magnitude, or its real and imaginary parts as channels."
         )
+    if is_host(array) and array.dtype not in (np.float32, np.float64):
+        require_memory(
+            (4.0 if array.dtype.name in ("float16", "float32") else 8.0) * array.size,
+            f"{name}, of type {array.dtype}, as floats",
+            "Store it as float32, or pass a part at a time.",
+        )
     array = _as_float(array)
     _check_finite(name, array, allow_nan, nan_cure)
     return array

@@ -4,6 +4,9 @@ import contextlib
 import os
 import sys
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 BATCH_BYTES = 2**29
 """The working memory that one batch of samples may take, on the host or on a device."""
@@ -33,6 +36,13 @@ def require_memory(n_bytes: float, what: str, cure: str = "Use a smaller problem
             f"{what} would take {_in_gigabytes(n_bytes)} of memory, and at most "
             f"{_in_gigabytes(allowed)} can be used here. {cure}"
         )
+
+
+def require_copies(n_copies: float, name: str, array: Any) -> None:
+    """Refuse work that holds copies of a host array, which as a memory map may be of any size."""
+    if isinstance(array, np.ndarray):
+        what = f"The results for {name}, of shape {array.shape},"
+        require_memory(n_copies * array.nbytes, what, "Pass fewer samples at a time.")
 
 
 def _in_gigabytes(n_bytes: float) -> str:

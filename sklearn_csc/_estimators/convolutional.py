@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 from .._backend.arguments import check_flag, check_number, check_option, check_shape, check_verbose
 from .._backend.arrays import Array, is_host, like, namespace, to_device, to_host
 from .._backend.conversion import is_sequence_of_arrays
-from .._backend.memory import require_memory
+from .._backend.memory import require_copies, require_memory
 from .._backend.parallel import n_workers
 from .._maps.codes import as_csr, as_dense, reconstruct
 from .._maps.geometry import BOUNDARIES, code_lengths
@@ -160,6 +160,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         array of the shape of X
         """
         data, signals = self._read(X, "predict")
+        require_copies(2, "X", data)
         restored = channels_back(
             self._solve(self._problem(signals), _to_signals).estimate, self.channel_axis
         )
@@ -180,7 +181,8 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         -------
         float
         """
-        _, signals = self._read(X, "score")
+        data, signals = self._read(X, "score")
+        require_copies(4, "X", data)
         xp = namespace(signals)
         hidden = like(_hidden_entries(to_host(xp.isnan(signals))), signals)
         shown = xp.where(hidden, like(math.nan, signals), signals)
@@ -214,6 +216,9 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
                 f"Codes of shape {code_shape} are too short for atoms that span "
                 f"{tuple(atoms.shape[2:])} with boundary='full'. Pass codes from encode()."
             )
+        if is_host(reference):
+            n_bytes = 2.0 * atoms.itemsize * codes.shape[0] * atoms.shape[1] * math.prod(spatial)
+            require_memory(n_bytes, f"The signals of {codes.shape[0]} codes of shape {code_shape}")
         signals = reconstruct(
             as_csr(codes) if is_host(reference) else codes, atoms, spatial, self.boundary
         )

@@ -9,6 +9,7 @@ import scipy.sparse
 from .._backend.arguments import check_channel_axis, check_option, check_shape
 from .._backend.arrays import to_host
 from .._backend.conversion import as_float_array
+from .._backend.memory import require_memory
 from .._estimators.axes import channels_first, read_atoms
 from .._maps.geometry import BOUNDARIES, code_lengths
 
@@ -62,6 +63,7 @@ def read_code(
         shape, support = dense.shape, np.flatnonzero(dense)
         values = dense.ravel()[support]
     lengths = _code_lengths(shape, code_shape, atoms)
+    require_memory(32.0 * math.prod(lengths), f"Measuring a code with lengths {lengths}")
     spatial = code_lengths(lengths, atoms.shape[2:], _OPPOSITE[boundary])
     if min(spatial) < 1:
         raise ValueError(

@@ -20,6 +20,7 @@ from helpers.subjects import (
     CODES,
     CONVOLUTIONAL,
     ESTIMATORS,
+    FILTERS,
     MEASUREMENT,
     X,
     answer,
@@ -233,6 +234,11 @@ def _fit(name, data=X, **arguments):
         ),
         _fit("patch_coder", LONG, solver="ppxa", patch_error=0.1),
         _fit("high_pass", coo_array((10**6, 10**6))),
+        _fit("high_pass", np.broadcast_to(np.uint8(1), (10**6, 10**6))),
+        lambda: (
+            changed("omp").fit(X).inverse_transform(coo_array((1, 3 * HUGE)), code_shape=(3, HUGE))
+        ),
+        lambda: guarantees.stripe_sparsity(ATOMS, coo_array((1, 3 * HUGE))),
         _fit("unfolded", n_simulated=HUGE),
         _fit(
             "unfolded",
@@ -246,6 +252,14 @@ def _fit(name, data=X, **arguments):
 def test_an_absurd_problem_is_refused_before_it_is_allocated(ask, capped):
     with pytest.raises(MemoryError, match=r"would take .* GB"):
         ask()
+
+
+@each({**CONVOLUTIONAL, **FILTERS})
+def test_results_that_cannot_fit_are_refused_before_any_work(estimator, monkeypatch):
+    fitted = changed(estimator).fit(X)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 10**8)
+    with pytest.raises(MemoryError, match="fewer samples at a time"):
+        answer(fitted, np.broadcast_to(X[0], (250_000, 23)))
 
 
 @each(CALLS, "call")
