@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from sklearn_csc import PatchConstrainedCoder
 from sklearn_csc._backend import memory
 from sklearn_csc._maps.linear import LinearMap
 from sklearn_csc._solvers.cosparse.conjugate_gradients import conjugate_gradients
@@ -109,6 +110,15 @@ def test_an_operator_sends_its_constants_to_the_gpu_once(name, stand_in):
         assert log.waits == log.uploads == []
 
 
+def prediction_and_peak(estimator, X):
+    """The stand-in's memory is NumPy's, which can be traced."""
+    tracemalloc.start()
+    try:
+        return quietly(estimator.predict, X), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 @pytest.fixture
 def budget(monkeypatch):
     """Make the memory for one batch small."""
@@ -137,19 +147,21 @@ def budget(monkeypatch):
     ],
 )
 def test_samples_are_batched_to_fit_the_memory_budget(name, budget, stand_in):
-    """The stand-in's memory is NumPy's, which can be traced."""
     case = CASES[name]
     estimator = case.fitted(stand_in.asarray)
     if hasattr(estimator, "transform_max_iter"):
         estimator.set_params(transform_max_iter=2)
     n_copies = math.ceil(budget / 8 / case.X.nbytes)
     X = stand_in.asarray(np.concatenate([case.X] * n_copies))
-    tracemalloc.start()
-    try:
-        result = quietly(estimator.predict, X)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    result, peak = prediction_and_peak(estimator, X)
     assert peak <= 1.25 * budget + 3 * result.nbytes
     few = quietly(estimator.predict, stand_in.asarray(case.X)).get()
     np.testing.assert_allclose(result.get(), np.concatenate([few] * n_copies), atol=1e-8)
+
+
+def test_the_budget_allows_for_patches_that_outweigh_the_codes(budget, stand_in, rng):
+    X = stand_in.asarray(rng.normal(size=(24, 128)))
+    coder = PatchConstrainedCoder(
+        rng.normal(size=(2, 32)), patch_error=1.0, theta=0.5, transform_max_iter=2
+    )
+    assert prediction_and_peak(coder.fit(X), X)[1] <= 1.25 * budget

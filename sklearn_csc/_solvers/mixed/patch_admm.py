@@ -28,6 +28,7 @@ from ..._backend.arrays import (
     sample_sum,
     zeros,
 )
+from ..._backend.memory import batches
 from ..._backend.parallel import single_threaded_blas
 from ..._backend.team import Team
 from ..._maps.convolution import Convolution
@@ -35,7 +36,7 @@ from ..._maps.geometry import pad_end
 from ..._maps.stripes import Bands
 from ..iterate import Certificate, iterate
 from ..lasso import Lasso, dense_start
-from ..solution import Solution
+from ..solution import Solution, concatenate
 from .patch_bounds import FIRST_MARGIN, Evidence, Frame, gap_if_feasible, judge
 
 _RELAXATION = 1.7
@@ -43,6 +44,7 @@ _STIFFNESS = 3.5
 """The weight of the errors' splitting against that of the codes', for an atom of unit norm."""
 _CHECK_EVERY, _BALANCE_UNTIL = 20, 2000
 _BAND_ENTRIES = 2**19
+_WORKING_COPIES = 8
 
 
 class _State(NamedTuple):
@@ -68,11 +70,22 @@ def patch_admm(
     n_threads: int = 1,
 ) -> Solution:
     """Meet every limit with a relative duality gap of ``tol``, on the device of the signals."""
+    codes, solutions = dense_start(problem, start), []
+    run = partial(iterate, tol=tol, max_iter=max_iter, check_every=_CHECK_EVERY)
     with Team(n_threads) as team, single_threaded_blas() if n_threads > 1 else nullcontext():
-        splitting = _Splitting(Frame.of(problem, theta), tol, team)
-        step, certify = splitting.step, splitting.certify
-        state = splitting.start(dense_start(problem, start))
-        return iterate(step, certify, state, tol=tol, max_iter=max_iter, check_every=_CHECK_EVERY)
+        for samples in batches(codes.shape[0], _sample_bytes(problem)):
+            splitting = _Splitting(Frame.of(problem.select(samples), theta), tol, team)
+            state = splitting.start(codes[samples, ...])
+            solutions.append(run(splitting.step, splitting.certify, state))
+    return concatenate(solutions)
+
+
+def _sample_bytes(problem: Lasso) -> float:
+    """A patch at every point outweighs the codes when the atoms are few and large."""
+    n_atoms, *patch_shape = problem.atoms.shape
+    n_points = math.prod(map(max, problem.spatial, problem.code_shape[1:]))
+    item_bytes = namespace(problem.signals).finfo(problem.signals.dtype).bits / 8
+    return item_bytes * _WORKING_COPIES * n_points * (n_atoms + math.prod(patch_shape))
 
 
 class _Splitting:
