@@ -1,6 +1,7 @@
 """Sphinx settings. `make docs` runs the examples first, for the gallery's pictures."""
 
 import ast
+import re
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -31,3 +32,12 @@ generated = ROOT / "docs" / "generated"
 generated.mkdir(exist_ok=True)
 entries = map(gallery_entry, sorted(ROOT.glob("examples/*.py")))
 (generated / "gallery.md").write_text("\n".join(["# Gallery\n", *entries]))
+
+
+def escape_starred_axes(app, what, name, obj, options, lines):
+    """Keep the star of a shape such as (n_samples, *spatial) from starting emphasis."""
+    lines[:] = [re.sub(r"(of shape \([^)*]*)\*", r"\1\\*", line) for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", escape_starred_axes)
