@@ -18,7 +18,7 @@ from ._backend.conversion import as_float_array
 from ._backend.memory import require_memory
 from ._backend.parallel import single_threaded_blas, threads_per_task
 from ._backend.team import Team
-from ._estimators.axes import read_atom_shape
+from ._estimators.axes import read_atom_shape, refuse_unnamed_colours
 from ._maps.noise import noise_level
 from ._maps.smoothing import local_mean
 from ._solvers.atom_choice import initial_atoms
@@ -232,6 +232,8 @@ class _Sample:
 
     def atom_shape(self, atom_shape: Any) -> tuple[int, ...]:
         spatial = self.signal.shape[1:]
+        if self._channel_axis is None and not np.iterable(atom_shape):
+            refuse_unnamed_colours("x is an array", spatial, "list every axis in atom_shape")
         if atom_shape is None:
             atom_shape = _ATOM_LENGTH[len(spatial)]
         lengths = tuple(map(min, read_atom_shape(atom_shape, len(spatial)), spatial))

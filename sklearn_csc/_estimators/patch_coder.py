@@ -184,6 +184,9 @@ def _to_patch_average(theta: float, codes: Array, problem: Lasso) -> Array:
 
 
 def _default_bound(signals: np.ndarray, atom_shape: tuple[int, ...]) -> float:
+    is_heard = (np.abs(signals) > 0).reshape(len(signals), -1).any(axis=1)
+    if is_heard.any() and not is_heard.all():  # Silent samples say nothing of the noise.
+        signals = signals[is_heard]
     n_observed = int(np.count_nonzero(~np.isnan(signals))) or 1
     per_patch = max(1.0, math.prod(atom_shape) * n_observed / signals.size)
     noise = noise_level(signals) ** 2 * (1 + 2 * math.sqrt(2 / per_patch))

@@ -42,11 +42,12 @@ def test_a_silent_sample_stays_silent_and_disturbs_no_other(estimator):
     assert_close(result[1:], answer(fitted, X[1:2]), 1e-6)
 
 
-def test_silent_samples_do_not_lower_the_estimate_of_the_noise():
-    alone, padded = (
-        changed(ALGORITHMS["total_variation"]).fit(data) for data in (X, np.r_[X, 0 * X])
-    )
-    assert padded.alpha_ == alone.alpha_ > 0
+@pytest.mark.parametrize(
+    ("name", "attribute"), [("total_variation", "alpha_"), ("patch_coder", "patch_error_")]
+)
+def test_silent_samples_do_not_lower_the_estimate_of_the_noise(name, attribute):
+    alone, padded = (changed(ALGORITHMS[name]).fit(data) for data in (X, np.r_[X, 0 * X]))
+    assert getattr(padded, attribute) == getattr(alone, attribute) > 0
 
 
 @each(having("allow_nan"))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from sklearn_csc import guarantees
+from sklearn_csc import guarantees, restoration
 from sklearn_csc.datasets import load_natural_dictionary, make_convolutional_signals
 
 from helpers.subjects import (
@@ -94,6 +94,12 @@ def test_colours_without_a_channel_axis_are_refused(estimator, data):
         changed(estimator, **defaults, signal_shape=data.shape[1:]).fit(data).sample_shape_
         == data.shape[1:]
     )
+
+
+def test_restoration_refuses_colours_without_a_channel_axis():
+    for name in restoration.__all__:
+        with pytest.raises(ValueError, match=r"three channels.*channel_axis"):
+            getattr(restoration, name)(COLOUR[0])
 
 
 @each(CONVOLUTIONAL)
