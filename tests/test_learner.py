@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
-from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
+from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder, PatchConstrainedCoder
 from sklearn_csc._backend.arrays import device_of, to_host
 from sklearn_csc._estimators.learner_coder import training_solver
 from sklearn_csc.datasets import load_natural_dictionary, make_convolutional_signals
@@ -250,3 +250,14 @@ def test_the_natural_dictionary_codes_an_unseen_photograph_better_than_the_dct()
         for atoms in (load_natural_dictionary(), dct_dictionary((8, 8)))
     )
     assert natural < 0.95 * dct
+
+
+def test_the_learner_reconstructs_as_its_coder_does(rng):
+    X = rng.standard_normal((1, 24))
+    coder = PatchConstrainedCoder(patch_error=0.5, theta=0.6)
+    model = learner(n_components=6, atom_shape=3, coder=coder, max_iter=2, tol=0).fit(X)
+    alone = coder.set_params(dictionary=model.components_).fit(X)
+    np.testing.assert_allclose(model.predict(X), alone.predict(X), atol=1e-12)
+    np.testing.assert_allclose(
+        model.inverse_transform(model.transform(X)), alone.predict(X), atol=1e-12
+    )

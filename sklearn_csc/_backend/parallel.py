@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from numbers import Integral
@@ -10,7 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs
-from joblib.parallel import get_active_backend
+from joblib.parallel import ThreadingBackend, get_active_backend
+from sklearn import config_context, get_config
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -21,7 +23,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_JOBS = 4096
-"""joblib starts every thread at once, needed or not."""
+"""Each worker is a thread or a process, so an absurd number would exhaust the machine."""
 
 _local = threading.local()
 
@@ -35,7 +37,15 @@ def n_workers(n_jobs: int | None) -> int:
             f"n_jobs={n_jobs!r} is not valid. Use an integer from 1 to {_MOST_JOBS}, -1 for all "
             "cores, or None."
         )
-    return effective_n_jobs(n_jobs)
+    count, share = effective_n_jobs(n_jobs), os.environ.get("NUMBA_NUM_THREADS", "")
+    if (
+        n_jobs is not None
+        and n_jobs < 0
+        and share.isdigit()
+        and get_active_backend()[0].nesting_level
+    ):
+        return min(count, int(share))  # joblib tells its worker processes their share of the cores.
+    return count
 
 
 def threads_per_task(n_jobs: int | None, n_tasks: int) -> int:
@@ -105,15 +115,33 @@ def _results(
     if n_workers(n_jobs) == 1 or len(items) == 1:
         yield from (_run(function, item, caller) for item in items)
         return
+    backend, _ = get_active_backend(prefer="threads")
     try:
         with single_threaded_blas():
-            streams = get_active_backend(prefer="threads")[0].supports_return_generator
-            parallel = Parallel(
-                n_jobs, prefer="threads", return_as="generator" if streams else "list"
-            )
+            if type(backend) is ThreadingBackend:
+                yield from _on_threads(function, items, n_workers(n_jobs), caller)
+                return
+            kind = "generator" if backend.supports_return_generator else "list"
+            parallel = Parallel(n_jobs, prefer="threads", return_as=kind)
             yield from parallel(delayed(_run)(function, item, caller) for item in items)
     finally:
         caller.cancelled = True
+
+
+def _on_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], n_threads: int, caller: _Caller
+) -> Iterator[Result]:
+    """Stand in for joblib's threads, whose polling adds 10 to 20 ms: more than many solves take."""
+    config, pool = get_config(), ThreadPoolExecutor(n_threads)
+
+    def run(item: Item) -> Result:
+        with config_context(**config):
+            return _run(function, item, caller)
+
+    try:
+        yield from pool.map(run, items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _run(function: Callable[[Item], Result], item: Item, caller: _Caller) -> Result:

@@ -9,10 +9,7 @@ from .parallel import check_cancelled
 
 
 class Team:
-    """Runs short compiled tasks on shared memory, with the calling thread as one of the workers.
-
-    joblib polls for results every 10 ms, which is longer than a whole round on a typical image.
-    """
+    """Runs round after round of short compiled tasks, with the calling thread as a worker."""
 
     def __init__(self, n_threads: int = 1) -> None:
         self.n_threads = n_threads

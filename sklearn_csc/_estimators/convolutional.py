@@ -20,11 +20,20 @@ from .._maps.codes import as_csr, as_dense, reconstruct
 from .._maps.geometry import BOUNDARIES, code_lengths
 from .._maps.pooling import STATISTICS, Pooling
 from .._solvers.lasso import Lasso
-from .._solvers.method import Method
 from .._solvers.solution import Solution, concatenate
 from .axes import channels_back, channels_first, check_atoms_fit, read_samples
 from .base import Estimator, check_input_features, warn_unconverged
 from .code_io import read_codes, write_sparse
+from .coding import (
+    Coding,
+    Finish,
+    Synthesis,
+    as_solved,
+    solve_and_finish,
+    to_csr,
+    to_features,
+    to_signals,
+)
 from .dispatch import map_problem
 from .padding import without_padding
 
@@ -43,22 +52,6 @@ class Encoding(NamedTuple):
     """How far each objective can be above its optimum, in its units; NaN if unknown."""
     n_iter: np.ndarray
     converged: np.ndarray
-
-
-class Coding(NamedTuple):
-    """A solver with its settings, ready to travel to a worker."""
-
-    method: Method
-    tol: float
-    max_iter: int | None
-
-    def __call__(self, problem: Lasso, n_threads: int = 1, start: Array | None = None) -> Solution:
-        max_iter = self.method.max_iter if self.max_iter is None else self.max_iter
-        if self.method.host_only:
-            problem, start = problem.on_host(), None if start is None else as_csr(start)
-        return self.method.solve(
-            problem, tol=self.tol, max_iter=max_iter, start=start, n_threads=n_threads
-        )
 
 
 class _UnlessPooled:
@@ -103,6 +96,10 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
     @abstractmethod
     def _coding(self, on_host: bool) -> Coding:
         """Check the arguments that concern coding, and return the solver."""
+
+    def _synthesis(self) -> Synthesis:
+        """Return how codes become signals."""
+        return reconstruct
 
     def _problem(self, signals: Array) -> Lasso:
         """Pose the fitted problem for signals in the inner layout, which may hold NaN."""
@@ -162,7 +159,8 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         data, signals = self._read(X, "predict")
         require_copies(2, "X", data)
         restored = channels_back(
-            self._solve(self._problem(signals), _to_signals).estimate, self.channel_axis
+            self._solve(self._problem(signals), partial(to_signals, self._synthesis())).estimate,
+            self.channel_axis,
         )
         return namespace(data).reshape(like(restored, data), data.shape)
 
@@ -186,7 +184,10 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         xp = namespace(signals)
         hidden = like(_hidden_entries(to_host(xp.isnan(signals))), signals)
         shown = xp.where(hidden, like(math.nan, signals), signals)
-        errors = (self._solve(self._problem(shown), _to_signals).estimate - signals)[hidden]
+        errors = (
+            self._solve(self._problem(shown), partial(to_signals, self._synthesis())).estimate
+            - signals
+        )[hidden]
         return -float(xp.mean(xp.astype(errors, xp.float64) ** 2))
 
     @_UnlessPooled
@@ -219,7 +220,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         if is_host(reference):
             n_bytes = 2.0 * atoms.itemsize * codes.shape[0] * atoms.shape[1] * math.prod(spatial)
             require_memory(n_bytes, f"The signals of {codes.shape[0]} codes of shape {code_shape}")
-        signals = reconstruct(
+        signals = self._synthesis()(
             as_csr(codes) if is_host(reference) else codes, atoms, spatial, self.boundary
         )
         signals = channels_back(signals, self.channel_axis)
@@ -298,10 +299,10 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         if self.pooling is not None:
             self._pooling(self.code_shape_)
 
-    def _solve(self, problem: Lasso, finish: Callable[[Array, Lasso], Array]) -> Solution:
+    def _solve(self, problem: Lasso, finish: Finish) -> Solution:
         """Code a batch. Workers apply ``finish`` at once, so that unwanted codes never pile up."""
         coding = self._coding(is_host(problem.signals))
-        task = partial(_solve_and_finish, coding, finish)
+        task = partial(solve_and_finish, coding, finish)
         solution = concatenate(
             map_problem(task, problem, coding.method.dense_copies, self.n_jobs, self.verbose)
         )
@@ -317,7 +318,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
                 "Use sparse_output=True or pooling, or call predict().",
             )
         codes, *report = self._solve(
-            problem, _to_csr if self.sparse_output or is_host(data) else _as_solved
+            problem, to_csr if self.sparse_output or is_host(data) else as_solved
         )
         codes = write_sparse(codes, data) if self.sparse_output else as_dense(codes, data)
         return Encoding(codes, problem.code_shape, *report)
@@ -348,31 +349,8 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         )
         features = np.zeros(shape, to_host(problem.atoms).dtype)
         for samples, part in without_padding(problem):
-            features[samples] = self._solve(part, partial(_to_features, pooling)).estimate
+            features[samples] = self._solve(part, partial(to_features, pooling)).estimate
         return features
-
-
-def _solve_and_finish(
-    coding: Coding, finish: Callable[[Array, Lasso], Array], problem: Lasso, n_threads: int
-) -> Solution:
-    solution = coding(problem, n_threads)
-    return solution._replace(estimate=finish(solution.estimate, problem))
-
-
-def _as_solved(codes: Array, problem: Lasso) -> Array:
-    return codes
-
-
-def _to_csr(codes: Array, problem: Lasso) -> Array:
-    return as_csr(codes)
-
-
-def _to_signals(codes: Array, problem: Lasso) -> Array:
-    return reconstruct(codes, problem.atoms, problem.spatial, problem.boundary)
-
-
-def _to_features(pooling: Pooling, codes: Array, problem: Lasso) -> np.ndarray:
-    return pooling.apply(as_csr(codes), problem.code_shape)
 
 
 def _hidden_entries(missing: np.ndarray) -> np.ndarray:

@@ -26,7 +26,8 @@ from .axes import (
     refuse_unnamed_colours,
 )
 from .base import atomic
-from .convolutional import Coding, ConvolutionalEstimator
+from .coding import Coding, Synthesis
+from .convolutional import ConvolutionalEstimator
 from .docs import with_shared_docs
 from .learner_coder import configure_coder, training_solver
 
@@ -256,6 +257,9 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
             if getattr(self, name) is not None:
                 check_shape(name, getattr(self, name))
         configure_coder(self)._check_arguments()
+
+    def _synthesis(self) -> Synthesis:
+        return self.coder_._synthesis()
 
     def _problem(self, signals: Array) -> Lasso:
         atoms = super()._problem(signals).atoms

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from .._solvers.catalogue import choose_method
 from .._solvers.working_set import working_set
 from .coder_base import FixedDictionaryCoder
-from .convolutional import Coding
+from .coding import Coding
 from .sparse_coder import ConvolutionalSparseCoder
 
 _LAYOUT = ("boundary", "channel_axis", "signal_shape", "allow_nan", "device")

@@ -8,7 +8,7 @@ from .._solvers.method import Method
 from .._solvers.omp import Budget, omp
 from .base import atomic
 from .coder_base import FixedDictionaryCoder
-from .convolutional import Coding
+from .coding import Coding
 from .docs import with_shared_docs
 
 

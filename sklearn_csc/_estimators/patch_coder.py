@@ -1,29 +1,23 @@
 """The sparsest code under an error bound on every patch."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from .._backend.arguments import check_number, check_option
-from .._backend.arrays import Array, like, namespace, to_host
-from .._maps.geometry import code_lengths
+from .._backend.arrays import to_host
 from .._maps.noise import noise_level
 from .._maps.patch_average import patch_average
-from .._solvers.lasso import Lasso
 from .._solvers.method import Method
 from .._solvers.mixed.patch_admm import patch_admm
 from .._solvers.mixed.patch_bounds import solve_scaled
 from .._solvers.mixed.patch_multipliers import patch_multipliers
 from .._solvers.mixed.ppxa import ppxa
-from .._solvers.solution import Solution
-from .axes import channels_back, channels_first
 from .base import atomic
-from .code_io import read_codes
 from .coder_base import FixedDictionaryCoder
-from .convolutional import Coding, _to_signals, _UnlessPooled
+from .coding import Coding, Synthesis
 from .docs import with_shared_docs
 
 _LEAST_ERROR = 1e-3
@@ -131,31 +125,6 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
             self.patch_error_ = float(self.patch_error)
         return self
 
-    @_UnlessPooled
-    def inverse_transform(self, X: Any, *, code_shape: Any = None) -> Array:
-        """Return the average of the patches' models. Not available with ``pooling``.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix
-            Codes: flat rows, or shaped as ``(n_samples, n_components, *code lengths)``.
-        code_shape : tuple of int, optional
-            For flat codes of another size than the fitted one, as ``encode`` reports it.
-
-        Returns
-        -------
-        array of shape (n_samples, *sample_shape_), or of the size that the codes imply
-        """
-        plain = super().inverse_transform(X, code_shape=code_shape)
-        if self.theta == 0 or self.boundary == "circular":
-            return plain
-        codes, code_shape = read_codes(X, code_shape, self.code_shape_)
-        atoms = like(channels_first(self.components_, self.channel_axis), plain)
-        opposite = "valid" if self.boundary == "full" else "full"
-        spatial = code_lengths(code_shape[1:], atoms.shape[2:], opposite)
-        signals = patch_average(codes, atoms, spatial, self.boundary, float(self.theta))
-        return namespace(plain).reshape(channels_back(signals, self.channel_axis), plain.shape)
-
     def _coding(self, on_host: bool) -> Coding:
         check_number("patch_error", self.patch_error, above=0, optional=True)
         check_number("theta", self.theta, at_least=0, at_most=1)
@@ -173,14 +142,8 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
         solve = partial(solve_scaled, method.solve, vars(self).get("patch_error_", 1.0))
         return Coding(method._replace(solve=solve), self.tol, self.transform_max_iter)
 
-    def _solve(self, problem: Lasso, finish: Callable[[Array, Lasso], Array]) -> Solution:
-        if finish is _to_signals:
-            finish = partial(_to_patch_average, float(self.theta))
-        return super()._solve(problem, finish)
-
-
-def _to_patch_average(theta: float, codes: Array, problem: Lasso) -> Array:
-    return patch_average(codes, problem.atoms, problem.spatial, problem.boundary, theta)
+    def _synthesis(self) -> Synthesis:
+        return partial(patch_average, theta=float(self.theta))
 
 
 def _default_bound(signals: np.ndarray, atom_shape: tuple[int, ...]) -> float:

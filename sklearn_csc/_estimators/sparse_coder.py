@@ -10,7 +10,7 @@ from .._solvers.catalogue import FORMULATIONS, basis_pursuit, choose_method, wit
 from .._solvers.lasso import Lasso
 from .base import atomic
 from .coder_base import FixedDictionaryCoder
-from .convolutional import Coding
+from .coding import Coding
 from .dispatch import map_problem
 from .docs import with_shared_docs
 
