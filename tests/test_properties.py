@@ -37,7 +37,7 @@ def make(case, options):
 
 
 @given(shapes(), OPTIONS)
-@example(((2, 1, 33_000), 3, (300,), "circular"), {"weights"})
+@example(((2, 1, 33_000), 3, (500,), "circular"), {"weights"})
 @example(((1, 2, 131, 128), 5, (4, 9), "circular"), {"missing", "weights"})
 @example(((1, 1, 67, 17, 16), 2, (2, 3, 3), "full"), set())
 @example(((1, 1, 150, 128), 2, (8, 8), "valid"), set())

@@ -48,6 +48,11 @@ def n_workers(n_jobs: int | None) -> int:
     return count
 
 
+def uses_threads() -> bool:
+    """Tell whether tasks would run on plain threads, as they do unless the user picks a backend."""
+    return type(get_active_backend(prefer="threads")[0]) is ThreadingBackend
+
+
 def threads_per_task(n_jobs: int | None, n_tasks: int) -> int:
     """Share out the workers that are left over when there are few tasks."""
     spare = n_workers(n_jobs) // n_tasks
@@ -118,7 +123,7 @@ def _results(
     backend, _ = get_active_backend(prefer="threads")
     try:
         with single_threaded_blas():
-            if type(backend) is ThreadingBackend:
+            if uses_threads():
                 yield from _on_threads(function, items, n_workers(n_jobs), caller)
                 return
             kind = "generator" if backend.supports_return_generator else "list"

@@ -304,7 +304,14 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         coding = self._coding(is_host(problem.signals))
         task = partial(solve_and_finish, coding, finish)
         solution = concatenate(
-            map_problem(task, problem, coding.method.dense_copies, self.n_jobs, self.verbose)
+            map_problem(
+                task,
+                problem,
+                coding.method.dense_copies,
+                self.n_jobs,
+                self.verbose,
+                coding.method.threaded,
+            )
         )
         warn_unconverged(solution, coding.tol, self._CONVERGENCE_CURE)
         return solution

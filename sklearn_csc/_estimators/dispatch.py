@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from .._backend.arrays import is_host, namespace
 from .._backend.memory import BATCH_BYTES, batches, require_memory
-from .._backend.parallel import map_tasks, n_workers, threads_per_task
+from .._backend.parallel import map_tasks, n_workers, threads_per_task, uses_threads
 from .._solvers.lasso import Lasso
 
 Result = TypeVar("Result")
@@ -28,7 +28,8 @@ def split(problem: Lasso, dense_copies: float, n_jobs: int | None) -> list[slice
     sample_bytes = item_bytes * (dense_copies * code_size + _SPARSE_COPIES * padded_size)
     if is_host(signals):
         cure = (
-            "Use solver='auto', whose codes stay sparse."
+            "Cut X into shorter samples, or use penalty='l1' and solver='auto', whose codes stay "
+            "sparse."
             if dense_copies
             else "Cut X into shorter samples."
         )
@@ -43,9 +44,13 @@ def map_problem(
     dense_copies: float,
     n_jobs: int | None,
     verbose: int = 0,
+    threaded: bool = False,
 ) -> list[Result]:
     """Call ``function(part, n_threads)`` on batches of samples, whose NaN become data weights."""
-    parts = [problem.select(samples) for samples in split(problem, dense_copies, n_jobs)]
+    cuts = split(problem, dense_copies, n_jobs)
+    if threaded and uses_threads() and len(whole := split(problem, dense_copies, 1)) == 1:
+        cuts = whole
+    parts = [problem.select(samples) for samples in cuts]
     task = partial(_masked_call, function, threads_per_task(n_jobs, len(parts)))
     return map_tasks(task, parts, n_jobs, verbose=verbose, label="coding")
 

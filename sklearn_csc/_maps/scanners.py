@@ -10,9 +10,9 @@ from .._kernels.vectors import lanes, register_bytes
 from .layout import SLACK, Layout
 
 # Measured costs for each position, in the direct way's multiply-adds.
-_TRANSFORM_COST = 130
+_TRANSFORM_COST = 160
 _PRODUCT_COST = 35
-_CALL_COST_IN_POSITIONS = 500
+_CALL_COST_IN_POSITIONS = 2000
 _MOST_SPECTRA_BYTES = 2**27
 
 

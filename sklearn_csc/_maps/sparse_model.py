@@ -11,6 +11,8 @@ from .geometry import fold_atoms
 from .layout import Layout, aligned_zeros
 from .tiles import Tiles
 
+_MOST_PARTS, _PART_WORK = 16, 10**6
+
 
 class SparseModel:
     """Sparse codes ``z`` together with ``weights * (signals - D z)`` in the kernels' layout.
@@ -97,20 +99,22 @@ class SparseModel:
             self.residuals[chosen] *= self.weights[chosen]
         tiles = self.tiles
         cells = tiles.cells.reshape(-1, tiles.count)[chosen]
+        work = len(self.entries.value) * self.atoms[0].size * cells.size / len(tiles.cells) / 2
         for parity in range(min(2, tiles.count)):  # An atom may reach into the next tile.
-            team.run(self._subtract, tiles.tasks(cells[:, parity::2].flatten()))
+            team.run(self._subtract, team.share(cells[:, parity::2].flatten(), work))
 
     def atom_correlation(self, team: Team) -> np.ndarray:
         """Correlate the residuals with the codes, which is minus the gradient in the atoms."""
-        tasks = self.tiles.tasks(self.tiles.cells)
-        size, dtype = len(self.packed.chunks), self.layout.dtype
-        n_parts = min(len(tasks), 16)
+        cells, size, dtype = self.tiles.cells, len(self.packed.chunks), self.layout.dtype
+        # The parts do not depend on the team, so neither does the rounding of their sum.
+        work = len(self.entries.value) * self.atoms[0].size
+        n_parts = min(len(cells), _MOST_PARTS, 1 + work // _PART_WORK)
         sums = aligned_zeros(n_parts * size, dtype).reshape(n_parts, size)
 
         def add(part: int) -> None:
-            cells = np.concatenate(tasks[part::n_parts])
+            mine = cells[part::n_parts].copy()
             add_patches(
-                cells, self.tiles.count, self.residuals, self.entries, self.packed, sums[part]
+                mine, self.tiles.count, self.residuals, self.entries, self.packed, sums[part]
             )
 
         team.run(add, range(n_parts))

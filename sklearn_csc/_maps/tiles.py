@@ -30,6 +30,7 @@ class Tiles:
         # An even count shares out evenly between two threads.
         self.count = max(1, count - count % 2)
         self.edges = np.arange(self.count + 1) * layout.n_rows // self.count * row
+        self._before, self._after = (np.arange(self.count) + np.array([[-1], [1]])) % self.count
         self.cells = np.arange(n_samples * self.count)
         self.has_seam = np.full(self.count, self.count > 1)
         self.has_seam[-1] &= layout.boundary == "circular"
@@ -45,4 +46,4 @@ class Tiles:
 
     def with_neighbours(self, chosen: np.ndarray) -> np.ndarray:
         """Widen a mask over the cells by one tile each way."""
-        return chosen | np.roll(chosen, 1, axis=1) | np.roll(chosen, -1, axis=1)
+        return chosen | chosen[:, self._before] | chosen[:, self._after]

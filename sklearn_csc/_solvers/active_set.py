@@ -16,6 +16,8 @@ from .lasso import Lasso
 
 _MOST_WORK = 2e9
 """Multiply-adds in one band's sweeps, beyond which Ctrl-C would be kept waiting."""
+_SCAN_SPEEDUP, _SIEVE_WORK = 15, 5
+"""The scan's rate beside a coordinate update's, and its cost for each position."""
 _THIN_PROPOSALS_PER_ATOM_LENGTH = 16
 
 
@@ -56,10 +58,11 @@ class ActiveSet(SparseModel):
         spacing = max(1, layout.atom_shape[-1] // _THIN_PROPOSALS_PER_ATOM_LENGTH) if thin else 1
         sieve = Sieve(layout.kinds, spacing, levels)
         layout.set_halo(self.residuals, wrapped=True)
-        team.run(
-            partial(self._scanner(), self.residuals, self.penalty, sieve, findings),
-            self.tiles.tasks(cells),
+        work = (
+            len(cells) * int(self.tiles.edges[1]) * (self.atoms.size / _SCAN_SPEEDUP + _SIEVE_WORK)
         )
+        task = partial(self._scanner(), self.residuals, self.penalty, sieve, findings)
+        team.run(task, team.share(cells, work))
         layout.set_halo(self.residuals, wrapped=False)
         return findings.worst.reshape(chosen.shape)
 
@@ -80,14 +83,9 @@ class ActiveSet(SparseModel):
         for owners, make in ((cells, self._cores), (seams, self._seams)):
             if len(owners):
                 bands = make(owners)
-                sizes = np.diff(bands["entries"]).sum(axis=(1, 2))
                 bands["sample"] = samples = owners // tiles.count
                 bands["level"], bands["goal"] = levels[samples], goals[samples]
-                bands["sweeps"] = np.clip(_MOST_WORK / (1 + sizes * self.atoms[0].size), 2, sweeps)
-                order = np.argsort(-sizes, kind="stable")  # Threads finish closest together so.
-                bands = bands[order]
-                team.run(self._sweep, tiles.tasks(bands))
-                reached[owners[order]] = np.maximum(reached[owners[order]], bands["reached"])
+                reached[owners] = np.maximum(reached[owners], self._sweep(team, bands, sweeps))
         return reached.reshape(-1, tiles.count)
 
     def penalty_value(self) -> np.ndarray:
@@ -118,7 +116,7 @@ class ActiveSet(SparseModel):
         edges = self.tiles.edges
         team.run(
             lambda cells: merge(cells, edges, findings.atom, chosen, old, new),
-            np.array_split(self.tiles.cells, 1 + min(size // 2**16, len(room) - 1)),
+            team.share(self.tiles.cells, _SIEVE_WORK * (size + chosen.sum() * edges[1])),
         )
         self.entries = new
 
@@ -156,12 +154,25 @@ class ActiveSet(SparseModel):
             locate(cells, positions, self.entries, found)
             bands["entries"][:, run, side] = found
 
-    def _sweep(self, bands: np.ndarray) -> None:
-        n_channels = self.layout.n_channels
-        slots = np.empty(np.diff(bands["entries"]).sum(axis=(1, 2)).max(), SLOT)
-        span = np.diff(bands["stretches"]).sum(axis=(1, 2)).max()
-        scratch = Scratch(slots, np.empty(span * n_channels, self.layout.dtype))
-        descend(
-            bands, self.residuals, self.weights, self.weighted, n_channels,
-            self.entries, self.packed, self.penalty, scratch,
-        )  # fmt: skip
+    def _sweep(self, team: Team, bands: np.ndarray, sweeps: int) -> np.ndarray:
+        n_channels, reached = self.layout.n_channels, np.empty(len(bands))
+        sizes, spans = (_lengths(bands[field]) for field in ("entries", "stretches"))
+        sweep_work = 1 + sizes * self.atoms[0].size + spans * n_channels
+        bands["sweeps"] = counts = np.maximum(2, np.minimum(_MOST_WORK // sweep_work, sweeps))
+        n_slots, n_previous = sizes.max(), spans.max() * n_channels
+        model = (self.residuals, self.weights, self.weighted, n_channels, self.entries, self.packed)
+
+        def sweep_bands(chosen: np.ndarray) -> None:
+            mine = bands[chosen]
+            scratch = Scratch(np.empty(n_slots, SLOT), np.empty(n_previous, self.layout.dtype))
+            descend(mine, *model, self.penalty, scratch)
+            reached[chosen] = mine["reached"]
+
+        largest_first = np.argsort(-sizes, kind="stable")  # Threads finish closest together so.
+        team.run(sweep_bands, team.share(largest_first, float(counts @ sweep_work)))
+        return reached
+
+
+def _lengths(runs: np.ndarray) -> np.ndarray:
+    """Return the total length of each band's two runs."""
+    return runs[:, 0, 1] - runs[:, 0, 0] + runs[:, 1, 1] - runs[:, 1, 0]

@@ -22,7 +22,7 @@ _LOCAL = {
 FORMULATIONS = {
     "l1": Formulation(
         {
-            "working_set": Method(working_set, max_iter=1_000, host_only=True),
+            "working_set": Method(working_set, max_iter=1_000, host_only=True, threaded=True),
             "admm": Method(admm, max_iter=20_000, dense_copies=16),
             "fista": Method(lasso_fista, max_iter=20_000, dense_copies=12),
             **_LOCAL,

@@ -17,6 +17,8 @@ class Method(NamedTuple):
     dense_copies: float = 0
     """Its working memory in dense codes of one sample; zero if its codes stay sparse."""
     host_only: bool = False
+    threaded: bool = False
+    """Whether its own threads share out a batch better than several calls would."""
 
 
 class Formulation(NamedTuple):
