@@ -19,6 +19,7 @@ import sklearn_csc
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder, operators, preprocessing
 from sklearn_csc._backend.arrays import namespace, to_host
 from sklearn_csc._maps import convolution
+from sklearn_csc._solvers import learning
 
 from helpers.device_cases import CASES, OPERATORS, quietly
 
@@ -119,6 +120,36 @@ def test_to_cpu_gives_a_copy_that_needs_no_cupy(name, cupy):
     assert isinstance(quietly(estimator.transform, cupy.asarray(case.X)), cupy.ndarray)
 
 
+@one_of_each_class
+def test_arrays_are_worked_on_by_their_own_gpu_in_every_thread(name, stand_in):
+    def to_second_gpu(array):
+        with stand_in.cuda.Device(1):
+            return stand_in.asarray(array)
+
+    case = CASES[name]
+    threads = {"n_jobs": 2} if hasattr(case.estimator, "n_jobs") else {}
+    estimator, X = case.fitted(to_second_gpu, **threads), to_second_gpu(case.X)
+    results = [quietly(estimator.transform, X)]
+    assert_close(results[0], on_cpu(name)[1], case.error)
+    if hasattr(estimator, "predict"):
+        results += [quietly(estimator.predict, X), estimator.inverse_transform(results[0])]
+    if hasattr(estimator, "staged_predict"):
+        results += estimator.staged_predict(X)
+    assert {result.device.id for result in results} == {1}
+    assert stand_in.cuda.Device().id == 0
+
+
+def test_learning_threads_follow_their_shards_to_another_gpu(stand_in, monkeypatch):
+    monkeypatch.setattr(learning, "_DENSE_BYTES_PER_COEFFICIENT", 2**30)  # A shard for each sample.
+    case = CASES["learner, rank one"]
+    case = case._replace(X=np.concatenate([case.X, -case.X[:, ::-1]]))
+    with stand_in.cuda.Device(1):
+        X = stand_in.asarray(case.X)
+    learner = case.fitted(lambda _: X, n_jobs=2, max_iter=20)
+    assert learner.waveforms_.device.id == 1
+    assert_close(learner.components_, case.fitted(max_iter=20).components_, case.error)
+
+
 def test_to_cpu_switches_cuda_off(cupy):
     estimator = CASES["learner"].fitted(device="cuda")
     moved = estimator.to_cpu()
@@ -166,6 +197,7 @@ def test_a_measurement_may_be_one_of_cupys_sparse_arrays(name, cupy):
     measurement = csr_matrix(scipy.sparse.csr_matrix(case.estimator.measurement))
     estimator = case.fitted(cupy.asarray, measurement=measurement)
     assert_close(estimator.transform(cupy.asarray(case.X)), on_cpu(name)[1], case.error)
+    assert scipy.sparse.issparse(estimator.to_cpu().measurement)
 
 
 @pytest.mark.parametrize("name", OPERATORS)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .arrays import Array, is_complex, is_host, namespace, stays_on_device
+from .arrays import Array, is_complex, is_host, namespace, on_gpu_of, stays_on_device
 from .memory import require_memory
 
 _NAN_CURE = "Fill in or drop those entries."
@@ -42,8 +42,9 @@ def as_float_array(
             f"{name}, of type {array.dtype}, as floats",
             "Store it as float32, or pass a part at a time.",
         )
-    array = _as_float(array)
-    _check_finite(name, array, allow_nan, nan_cure)
+    with on_gpu_of(array):
+        array = _as_float(array)
+        _check_finite(name, array, allow_nan, nan_cure)
     return array
 
 

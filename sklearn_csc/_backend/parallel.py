@@ -17,7 +17,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from .arrays import divide
+from .arrays import divide, on_gpu_of
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -152,7 +152,8 @@ def _on_threads(
 def _run(function: Callable[[Item], Result], item: Item, caller: _Caller) -> Result:
     outer, _local.caller = getattr(_local, "caller", None), caller
     try:
-        return function(item)
+        with on_gpu_of(item):  # A new thread starts on the first GPU.
+            return function(item)
     finally:
         _local.caller = outer
 

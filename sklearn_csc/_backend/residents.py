@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from joblib.parallel import get_active_backend
 
+from .arrays import on_gpu_of
 from .parallel import single_threaded_blas, threads_per_task
 from .team import Team
 
@@ -40,7 +41,8 @@ class _InProcess:
         results = [None] * len(self._members)
 
         def run(index: int) -> None:
-            results[index] = getattr(self._members[index], method)(Team(), *args)
+            with on_gpu_of(args):
+                results[index] = getattr(self._members[index], method)(Team(), *args)
 
         self._team.run(run, range(len(results)))
         return results

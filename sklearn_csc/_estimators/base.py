@@ -15,16 +15,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._backend.arrays import Array, device_of, divide, namespace, to_host
+from .._backend.arrays import Array, device_of, divide, is_gpu_sparse, namespace, on_gpu_of, to_host
 from .._backend.conversion import as_float_array, check_magnitude, is_sequence_of_arrays
 from .._solvers.solution import Solution
 from .frozen import FrozenArguments
+from .gpu import METHODS, on_gpu_of_input
 
 Fit = TypeVar("Fit", bound=Callable[..., Any])
 
 
 def atomic(fit: Fit) -> Fit:
-    """Restore the estimator if ``fit`` fails or is interrupted.
+    """Fit on the GPU of ``X``, if any, and restore the estimator if that fails or is interrupted.
 
     The method must rebind its fitted attributes and never write into them.
     """
@@ -33,7 +34,8 @@ def atomic(fit: Fit) -> Fit:
     def guarded(self: BaseEstimator, *args: Any, **kwargs: Any) -> Any:
         before = dict(vars(self))
         try:
-            return fit(self, *args, **kwargs)
+            with on_gpu_of(args[0] if args else kwargs.get("X")):
+                return fit(self, *args, **kwargs)
         except BaseException:
             self.__dict__ = before
             raise
@@ -72,6 +74,12 @@ class Estimator(FrozenArguments):
 
     _home: str
     """The name of the library and device of the training data."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        for name in METHODS:
+            if cls.__module__.startswith("sklearn_csc.") and callable(vars(cls).get(name)):
+                setattr(cls, name, on_gpu_of_input(vars(cls)[name]))
+        super().__init_subclass__(**kwargs)
 
     def to_cpu(self) -> Self:
         """Return a copy that holds NumPy arrays and runs on the CPU, to store or use there."""
@@ -188,7 +196,8 @@ def _on_host(value: Any) -> Any:
         return type(value)(_on_host(item) for item in value)
     if type(value) is dict:
         return {key: _on_host(item) for key, item in value.items()}
-    return to_host(value) if array_api_compat.is_array_api_obj(value) else value
+    is_array = array_api_compat.is_array_api_obj(value) or is_gpu_sparse(value)
+    return to_host(value) if is_array else value
 
 
 def _check_is_batch(shape: tuple[int, ...]) -> None:

@@ -35,6 +35,7 @@ from .coding import (
     to_signals,
 )
 from .dispatch import map_problem
+from .gpu import on_gpu_of_input
 from .padding import without_padding
 
 _HIDDEN_FRACTION = 0.1
@@ -61,7 +62,7 @@ class _UnlessPooled:
         pass
 
     def __init__(self, method: Callable[..., Any]) -> None:
-        self.method = method
+        self.method = on_gpu_of_input(method)
 
     def __get__(self, estimator: Any, owner: type | None = None) -> Any:
         if estimator is not None and estimator.pooling is not None:

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._backend.arguments import check_flag, check_number, check_rng, check_shape
-from .._backend.arrays import Array, is_host, like, namespace, to_host
+from .._backend.arrays import Array, is_host, like, namespace, on_gpu_of, to_host
 from .._backend.memory import require_memory
 from .._maps.atom_constraints import AtomConstraints, rank_one_factors, taper_window, unit_norm
 from .._solvers.atom_choice import initial_atoms
@@ -235,9 +235,10 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         check_is_fitted(self)
         if not self.rank1:
             raise AttributeError("Atoms have factors only with rank1=True.")
-        atoms = channels_first(self.components_, self.channel_axis)
-        patterns, waveforms = rank_one_factors(atoms)
-        return patterns, namespace(atoms).reshape(waveforms, (-1, *atoms.shape[2:]))
+        with on_gpu_of(self.components_):
+            atoms = channels_first(self.components_, self.channel_axis)
+            patterns, waveforms = rank_one_factors(atoms)
+            return patterns, namespace(atoms).reshape(waveforms, (-1, *atoms.shape[2:]))
 
     def _is_frozen(self, name: str) -> bool:
         return name == "positive_code" or super()._is_frozen(name)
