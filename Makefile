@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 
 PICTURES = $(patsubst examples/%.py,output/%.png,$(wildcard examples/*.py))
 
-.PHONY: demo test lint docs clean
+.PHONY: demo test lint docs install-check cupy-check clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -24,8 +24,17 @@ output/%.png: examples/%.py | $(VENV)/.docs
 	MPLBACKEND=Agg $(BIN)/python $<
 	test -f $@
 
+install-check:
+	$(PYTHON) .ci/install.py $(INSTALL_OPTIONS)
+
+# CuPy without a driver breaks scikit-learn's checks, so it gets an environment of its own.
+cupy-check:
+	$(PYTHON) -m venv .venv-cupy
+	.venv-cupy/bin/python -m pip install --quiet --editable ".[cuda12]" pytest hypothesis
+	.venv-cupy/bin/python -m pytest tests/test_cupy_calls.py
+
 clean:
-	rm -rf $(VENV) build output docs/generated *.egg-info
+	rm -rf $(VENV) .venv-cupy build output docs/generated *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

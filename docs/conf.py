@@ -35,9 +35,17 @@ entries = map(gallery_entry, sorted(ROOT.glob("examples/*.py")))
 
 
 def escape_starred_axes(app, what, name, obj, options, lines):
-    """Keep the star of a shape such as (n_samples, *spatial) from starting emphasis."""
-    lines[:] = [re.sub(r"(of shape \([^)*]*)\*", r"\1\\*", line) for line in lines]
+    """Keep shapes such as (n_samples, *sample_shape_) from being read as markup."""
+    for index, line in enumerate(lines):
+        if line.startswith((":type", ":rtype", ":vartype")) and "`" not in line:
+            lines[index] = re.sub(r"\*|_\b", r"\\\g<0>", line)
+
+
+def skip_scikit_learn(app, what, name, obj, skip, options):
+    """Leave the methods that scikit-learn adds to its own manual."""
+    return True if (getattr(obj, "__module__", None) or "").startswith("sklearn.") else None
 
 
 def setup(app):
+    app.connect("autodoc-skip-member", skip_scikit_learn)
     app.connect("autodoc-process-docstring", escape_starred_axes)

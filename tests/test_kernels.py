@@ -1,5 +1,6 @@
 """The kernels use vector instructions on x86 and ARM, and stay inside their buffers."""
 
+import json
 import os
 import re
 import subprocess
@@ -9,7 +10,6 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
-from llvmlite import binding
 
 from sklearn_csc._kernels import descent, patches, scan
 from sklearn_csc._kernels.vectors import lanes, load, store, total
@@ -51,38 +51,13 @@ def test_kernels_release_the_gil_and_are_cached(kernel):
     assert kernel.stats.cache_path is not None
 
 
-@pytest.fixture(scope="module")
-def update_ir():
-    """The LLVM code of one coordinate update, as the kernels make it."""
-    from sklearn_csc._maps.sparse_model import SparseModel
-
-    @numba.njit
-    def update(buffer, atoms):
-        patches.place(buffer, 0, atoms, 0, patches.dot(buffer, 0, atoms, 0))
-
-    model = SparseModel(
-        np.ones((1, 1, 9, 9), np.float32), np.ones((1, 1, 5, 5), np.float32), "full"
+def test_updates_compile_to_vector_instructions_on_x86_and_arm():
+    # In a process of its own, because LLVM aborts on code that it cannot lower.
+    script = TESTS / "helpers" / "cross_compile.py"
+    assembly = json.loads(
+        subprocess.run([sys.executable, script], capture_output=True, check=True).stdout
     )
-    update(model.residuals[0], model.packed)
-    return update.inspect_llvm(update.signatures[0])
-
-
-@pytest.mark.parametrize(
-    ("triple", "cpu", "instruction"),
-    [
-        ("x86_64-unknown-linux-gnu", "haswell", r"vfmadd\d+ps.*ymm"),
-        ("aarch64-unknown-linux-gnu", "generic", r"fmla\s+v\d+\.4s"),
-    ],
-)
-def test_updates_compile_to_vector_instructions(update_ir, triple, cpu, instruction):
-    binding.initialize_all_targets()
-    binding.initialize_all_asmprinters()
-    try:
-        machine = binding.Target.from_triple(triple).create_target_machine(
-            cpu=cpu, codemodel="default"
-        )
-    except RuntimeError:
-        pytest.skip(f"this LLVM has no back end for {triple}")
-    module = binding.parse_assembly(update_ir)
-    module.triple, module.data_layout = triple, str(machine.target_data)
-    assert re.search(instruction, machine.emit_assembly(module))
+    instructions = {"x86_64": r"vfmadd\d+ps.*ymm", "aarch64": r"fmla\s+v\d+\.4s"}
+    assert assembly
+    for machine, text in assembly.items():
+        assert re.search(instructions[machine], text), machine

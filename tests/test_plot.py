@@ -28,9 +28,7 @@ def test_slices_of_volumes_stand_side_by_side(rng):
 
 @pytest.mark.parametrize("sparse", [False, True])
 def test_activations_are_drawn_where_they_are(sparse):
-    coder = ConvolutionalSparseCoder([[1.0]], alpha=1, tol=1e-15, sparse_output=sparse).fit(
-        [[0, 0, 0]]
-    )
+    coder = ConvolutionalSparseCoder([[1.0]], alpha=1, sparse_output=sparse).fit([[0, 0, 0]])
     stems = plot_activations(coder.encode([[9, 0, 0], [0, 0, 3]]), 1).collections[-1]
     np.testing.assert_allclose(stems.get_segments(), [[[2, 0], [2, -0.9]]])
     coder.set_params(dictionary=[[[1.0]]]).fit(np.ones((1, 2, 2)))

@@ -62,3 +62,8 @@ def test_kernel_is_copied():
 def test_bad_arguments_are_named(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+def test_operators_refuse_masked_entries():
+    with pytest.raises(ValueError, match="masked"):
+        Circulant([1.0, 2.0]) @ np.ma.masked_array([1.0, 2.0], [True, False])

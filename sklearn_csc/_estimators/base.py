@@ -43,7 +43,7 @@ def atomic(fit: Fit) -> Fit:
     return cast(Fit, guarded)
 
 
-def warn_unconverged(solution: Solution, tol: float, cure: str) -> None:
+def warn_unconverged(solution: Solution, tol: float, cure: str, name: str = "tol") -> None:
     """Warn with the gap reached if any sample missed its tolerance."""
     missed = ~solution.converged
     if not missed.any():
@@ -51,7 +51,7 @@ def warn_unconverged(solution: Solution, tol: float, cure: str) -> None:
     worst = np.max(divide(solution.dual_gap, np.abs(solution.objective))[missed])
     reached = f": the relative duality gap reached is {worst:.2e}" if np.isfinite(worst) else ""
     warnings.warn(
-        f"{missed.sum()} of {missed.size} samples did not converge to tol={tol:g} in "
+        f"{missed.sum()} of {missed.size} samples did not converge to {name}={tol:g} in "
         f"{solution.n_iter[missed].max()} iterations{reached}. {cure}",
         ConvergenceWarning,
         stacklevel=3,

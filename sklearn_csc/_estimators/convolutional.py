@@ -17,7 +17,7 @@ from .._backend.conversion import is_sequence_of_arrays
 from .._backend.memory import require_copies, require_memory
 from .._backend.parallel import n_workers
 from .._maps.codes import as_csr, as_dense, reconstruct
-from .._maps.geometry import BOUNDARIES, code_lengths
+from .._maps.geometry import BOUNDARIES, code_lengths, spatial_lengths
 from .._maps.pooling import STATISTICS, Pooling
 from .._solvers.lasso import Lasso
 from .._solvers.solution import Solution, concatenate
@@ -92,6 +92,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
     n_jobs: int | None
     verbose: int
 
+    _TOLERANCE_NAME = "tol"
     _CONVERGENCE_CURE = "Raise transform_max_iter or tol, or use float64."
 
     @abstractmethod
@@ -211,8 +212,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         codes, code_shape = read_codes(X, code_shape, self.code_shape_)
         reference = codes.data if scipy.sparse.issparse(codes) else to_device(codes, self.device)
         atoms = self._atoms(reference)
-        opposite = {"full": "valid", "valid": "full", "circular": "circular"}[self.boundary]
-        spatial = code_lengths(code_shape[1:], atoms.shape[2:], opposite)
+        spatial = spatial_lengths(code_shape[1:], atoms.shape[2:], self.boundary)
         if min(spatial) < 1:
             raise ValueError(
                 f"Codes of shape {code_shape} are too short for atoms that span "
@@ -314,7 +314,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
                 coding.method.threaded,
             )
         )
-        warn_unconverged(solution, coding.tol, self._CONVERGENCE_CURE)
+        warn_unconverged(solution, coding.tol, self._CONVERGENCE_CURE, self._TOLERANCE_NAME)
         return solution
 
     def _encode(self, data: Array, signals: Array) -> Encoding:

@@ -59,6 +59,7 @@ class ConvolutionalOMP(FixedDictionaryCoder):
     [5, 5, 5]
     """
 
+    _TOLERANCE_NAME = "max_error"
     _CONVERGENCE_CURE = (
         "No admissible atom could bring the error down to max_error. Raise max_error or "
         "max_per_stripe, or use atoms that span the signals."

@@ -255,8 +255,9 @@ def descend(
         n_slots = _gather(band, weight, entries, atoms, penalty, slots)
         streak, push, least, damping = 0, 0.0, np.inf, _DAMPING
         for sweep in range(band["sweeps"]):
+            # The first sweep has no momentum to ring, and undamped it solves lone atoms exactly.
             band["reached"], change = _sweep(
-                slots, n_slots, residual, weight, atoms, penalty.positive, damping
+                slots, n_slots, residual, weight, atoms, penalty.positive, damping if sweep else 1.0
             )
             if (
                 push > 0

@@ -20,6 +20,14 @@ def code_lengths(
     return tuple(n + overhang * (m - 1) for n, m in zip(spatial, atom_shape, strict=True))
 
 
+def spatial_lengths(
+    lengths: Sequence[int], atom_shape: Sequence[int], boundary: str
+) -> tuple[int, ...]:
+    """Undo `code_lengths`."""
+    opposite = {"full": "valid", "valid": "full", "circular": "circular"}[boundary]
+    return code_lengths(lengths, atom_shape, opposite)
+
+
 def pad_end(array: Array, lengths: Sequence[int]) -> Array:
     """Extend the last axes with zeros to the given lengths."""
     for axis, length in enumerate(lengths, start=array.ndim - len(lengths)):

@@ -65,6 +65,10 @@ class RowOperator(LinearOperator):
     def _apply(self, columns: Any) -> Array:
         if scipy.sparse.issparse(columns):
             columns = columns.toarray()
+        if np.ma.is_masked(columns):
+            raise ValueError(
+                "An operator cannot be applied to masked entries. Fill them in, as with filled(0)."
+            )
         if not stays_on_device(columns):
             columns = np.asarray(columns)
         if columns.ndim not in (1, 2) or columns.shape[0] != self.shape[1]:

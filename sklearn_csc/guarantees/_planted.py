@@ -11,9 +11,7 @@ from .._backend.arrays import to_host
 from .._backend.conversion import as_float_array
 from .._backend.memory import require_memory
 from .._estimators.axes import channels_first, read_atoms
-from .._maps.geometry import BOUNDARIES, code_lengths
-
-_OPPOSITE = {"full": "valid", "valid": "full", "circular": "circular"}
+from .._maps.geometry import BOUNDARIES, spatial_lengths
 
 
 class PlantedCode(NamedTuple):
@@ -64,7 +62,7 @@ def read_code(
         values = dense.ravel()[support]
     lengths = _code_lengths(shape, code_shape, atoms)
     require_memory(32.0 * math.prod(lengths), f"Measuring a code with lengths {lengths}")
-    spatial = code_lengths(lengths, atoms.shape[2:], _OPPOSITE[boundary])
+    spatial = spatial_lengths(lengths, atoms.shape[2:], boundary)
     if min(spatial) < 1:
         raise ValueError(
             f"A code with lengths {lengths} is too short for atoms that span {atoms.shape[2:]} "

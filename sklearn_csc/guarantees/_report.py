@@ -145,6 +145,7 @@ def recovery_report(
 
     Examples
     --------
+    >>> import numpy as np
     >>> from sklearn_csc.guarantees import low_coherence_dictionary
     >>> atoms, code = low_coherence_dictionary(2, 64, random_state=0), np.zeros((2, 640))
     >>> code[0, ::50] = 1
