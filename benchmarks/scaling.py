@@ -15,8 +15,13 @@ from sklearn_csc import datasets
 from common import print_header, print_row, timed
 
 
-def recording(length, n_samples=1):
-    options = {"n_components": 8, "atom_shape": 32, "density": 0.001, "noise_std": 0.02}
+def recording(length, n_samples=1, n_atoms=8, atom_length=32):
+    options = {
+        "n_components": n_atoms,
+        "atom_shape": atom_length,
+        "density": 0.008 / n_atoms,
+        "noise_std": 0.02,
+    }
     X, atoms, _ = datasets.make_convolutional_signals(
         n_samples, length, sparse_output=True, random_state=0, **options
     )
@@ -35,12 +40,25 @@ def jobs(scale, n_jobs):
     X, atoms = recording(100_000 * scale)
     shared = {"sparse_output": True, "n_jobs": n_jobs}
     coder = csc.ConvolutionalSparseCoder(atoms, alpha=0.1, **shared)
-    yield "ConvolutionalSparseCoder, one recording", lambda: coder.fit_transform(X)
+    yield "ConvolutionalSparseCoder, one recording, 8 atoms of 32", lambda: coder.fit_transform(X)
+    long, many_atoms = recording(300_000 * scale, n_atoms=32, atom_length=64)
+    larger = csc.ConvolutionalSparseCoder(many_atoms, alpha=0.1, **shared)
+    yield (
+        "ConvolutionalSparseCoder, one recording, 32 atoms of 64",
+        lambda: larger.fit_transform(long),
+    )
     strip = np.tile(photograph("camera", 256), (scale, 1))[None]
     image_coder = csc.ConvolutionalSparseCoder(sporco_dictionary("8x8x32"), alpha=0.05, **shared)
-    yield "ConvolutionalSparseCoder, one image", lambda: image_coder.fit_transform(strip)
+    yield (
+        "ConvolutionalSparseCoder, one image, 32 atoms of 8x8",
+        lambda: image_coder.fit_transform(strip),
+    )
     learner = csc.ConvDictionaryLearning(dict_init=atoms, alpha=0.1, max_iter=10, tol=0, **shared)
-    yield "ConvDictionaryLearning, 10 passes", lambda: learner.fit(X)
+    yield "ConvDictionaryLearning, one recording", lambda: learner.fit(X)
+    image_learner = csc.ConvDictionaryLearning(
+        32, (8, 8), alpha=0.1, max_iter=10, tol=0, random_state=0, **shared
+    )
+    yield "ConvDictionaryLearning, one image", lambda: image_learner.fit(strip)
     series = X.reshape(-1, 10_000)
     greedy = csc.ConvolutionalOMP(atoms, n_nonzero_coefs=80, **shared)
     yield "ConvolutionalOMP, many series", lambda: greedy.fit_transform(series)
@@ -86,7 +104,7 @@ def searches(args):
             csc.ConvolutionalSparseCoder(atoms, n_jobs=inner), grid, cv=4, n_jobs=outer, refit=False
         )
         search.fit(X)
-        print_row(outer, inner, timed(lambda search=search: search.fit(X))[1])
+        print_row(outer, inner, timed(lambda search=search: search.fit(X), repeats=3)[1])
 
 
 def correlation(args):
@@ -153,6 +171,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=tasks)
     parser.add_argument("--only", help="part of an estimator's name")
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     tasks[arguments.what](arguments)
