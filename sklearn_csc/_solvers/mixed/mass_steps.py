@@ -26,7 +26,6 @@ class SparseSteps(ActiveSet):
     def __init__(self, problem: Lasso, start: scipy.sparse.csr_array | None, team: Team) -> None:
         super().__init__(problem, start)
         self._team, self._costs = team, self.penalty
-        self._spacing = 1  # A certificate needs every position's violator.
         self._running = np.ones((len(problem.signals), self.tiles.count), bool)
 
     def survey(self, shares: np.ndarray, level: float = 1.0) -> Survey:
