@@ -2,7 +2,7 @@
 
 The protocol is that of Heide et al. (2015): normalise the contrast, hide half of the pixels, and
 take the PSNR of the normalised image with a peak of one. Observed pixels are kept. The settings
-below were chosen on crops of scikit-image's photographs.
+below were chosen on crops of scikit-image's photographs and of Set12's cameraman.
 """
 
 import argparse
@@ -31,6 +31,8 @@ PAPER = {
 }
 ADMM_STEPS = 20
 """With theta = 0.8 the PSNR has settled by then, long before the certificate has."""
+SHORT_RUN = 9
+"""Passes of learning. Longer runs lower the objective, but their atoms inpaint no better."""
 
 
 def normalized(image):
@@ -49,10 +51,24 @@ def learn(images, atoms, n_passes):
     return learner.fit(images).components_
 
 
-def fruit_atoms(folder):
+def fruit_images(folder):
     paths = sorted(data_path(folder, "fruit").glob("*.jpg"))
-    images = np.array([normalized(skimage.io.imread(path)) for path in paths])
-    return learn(images, dct_dictionary((11, 11), 100), 200)
+    return np.array([normalized(skimage.io.imread(path)) for path in paths])
+
+
+def fruit_atoms(folder):
+    return learn(fruit_images(folder), dct_dictionary((11, 11), 100), 200)
+
+
+def turned_fruit_atoms(folder):
+    """Learn from all eight turns and mirror images, since 100 atoms overfit ten small pictures."""
+    images = fruit_images(folder)
+    turned = [
+        np.rot90(side, turns, (1, 2))
+        for side in (images, images.swapaxes(1, 2))
+        for turns in range(4)
+    ]
+    return learn(np.concatenate(turned), dct_dictionary((11, 11), 100), SHORT_RUN)
 
 
 def load(folder, name):
@@ -72,19 +88,24 @@ def restorations(damaged, atoms):
         model = coder.set_params(allow_nan=True).fit(damaged[None]).predict(damaged[None])[0]
         return np.where(np.isnan(damaged), model, damaged)
 
+    def lasso(atoms):
+        return fill(ConvolutionalSparseCoder(atoms, alpha=0.1, tol=1e-2))
+
     def averaged(atoms):
         coder = PatchConstrainedCoder(atoms, patch_error=0.015, theta=0.8)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return fill(coder.set_params(transform_max_iter=ADMM_STEPS))
 
-    rows = {"interpolation": interpolate(damaged)}
-    rows["l1"] = fill(ConvolutionalSparseCoder(atoms, alpha=0.1, tol=1e-2))
+    rows = {"interpolation": interpolate(damaged), "l1": lasso(atoms)}
     rows["theta 0"] = fill(PatchConstrainedCoder(atoms, patch_error=0.002))
     rows["theta 0.8"] = averaged(atoms)
-    # Atoms learned on the observed pixels alone overfit them, so they learn from a first filling.
-    own = learn(rows["theta 0.8"][None], atoms, 19)
-    rows["l1, own atoms"] = fill(ConvolutionalSparseCoder(own, alpha=0.1, tol=1e-2))
-    rows["theta 0.8, own atoms"] = averaged(own)
+    # Atoms learned on the observed pixels alone overfit them, so they learn from a filling.
+    filled = rows["l1"]
+    for _ in range(3):
+        atoms = learn(filled[None], atoms, SHORT_RUN)
+        filled = lasso(atoms)
+    rows["l1, own atoms"] = filled
+    rows["theta 0.8, own atoms"] = averaged(atoms)
     return rows
 
 
@@ -129,8 +150,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", help="the folder that holds images/ and fruit/")
     parser.add_argument("--only", choices=["table", "usage"])
     arguments = parser.parse_args()
-    atoms = fruit_atoms(arguments.data)
     if arguments.only != "usage":
-        table(arguments.data, atoms)
+        table(arguments.data, turned_fruit_atoms(arguments.data))
     if arguments.only != "table":
-        atom_usage(arguments.data, atoms)
+        atom_usage(arguments.data, fruit_atoms(arguments.data))
