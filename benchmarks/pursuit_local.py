@@ -16,9 +16,9 @@ from sklearn.linear_model import LassoLars
 from threadpoolctl import threadpool_limits
 
 from sklearn_csc import ConvolutionalSparseCoder
-from sklearn_csc._solvers.lasso import DenseData, Lasso, dense_start
-from sklearn_csc._solvers.local_admm import Consensus
-from sklearn_csc._solvers.thresholding import Soft
+from sklearn_csc._solvers.coding.lasso import DenseData, Lasso, dense_start
+from sklearn_csc._solvers.coding.local_admm import Consensus
+from sklearn_csc._solvers.coding.thresholding import Soft
 from sklearn_csc.datasets import make_convolutional_signals
 
 from common import output_path, print_header, print_row, timed

@@ -21,7 +21,7 @@ from ._backend.team import Team
 from ._estimators.axes import read_atom_shape, refuse_unnamed_colours
 from ._maps.noise import noise_level
 from ._maps.smoothing import local_mean
-from ._solvers.atom_choice import initial_atoms
+from ._solvers.dictionary.atom_choice import initial_atoms
 from ._solvers.restoration.denoising import remove_noise
 from ._solvers.restoration.inpainting import fill_holes
 from ._solvers.restoration.separation import PENALTIES, TEXTURE_ATOMS, Separation

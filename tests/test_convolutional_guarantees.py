@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.optimize import approx_fprime
 
 from sklearn_csc import ConvolutionalOMP, ConvolutionalSparseCoder, guarantees
-from sklearn_csc._solvers.incoherent_atoms import log_correlation_norm
+from sklearn_csc._solvers.dictionary.incoherent_atoms import log_correlation_norm
 from sklearn_csc.datasets import dct_dictionary
 
 from helpers.explicit import BOUNDARIES, explicit_matrix

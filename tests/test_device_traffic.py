@@ -11,7 +11,7 @@ import pytest
 from sklearn_csc import PatchConstrainedCoder
 from sklearn_csc._backend import memory
 from sklearn_csc._maps.linear import LinearMap
-from sklearn_csc._solvers.cosparse.conjugate_gradients import conjugate_gradients
+from sklearn_csc._solvers.conjugate_gradients import conjugate_gradients
 
 from helpers.cupy_stand_in import log
 from helpers.device_cases import CASES, OPERATORS, quietly

@@ -19,7 +19,7 @@ import sklearn_csc
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder, operators, preprocessing
 from sklearn_csc._backend.arrays import namespace, to_host
 from sklearn_csc._maps import convolution
-from sklearn_csc._solvers import learning
+from sklearn_csc._solvers.dictionary import learning
 
 from helpers.device_cases import CASES, OPERATORS, quietly
 

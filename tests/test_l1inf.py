@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
 from sklearn_csc._backend.arrays import to_host
 from sklearn_csc._backend.team import Team
-from sklearn_csc._solvers.lasso import Lasso
+from sklearn_csc._solvers.coding.lasso import Lasso
 from sklearn_csc._solvers.mixed.mass_steps import SparseSteps
 from sklearn_csc.datasets import make_convolutional_signals
 

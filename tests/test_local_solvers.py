@@ -6,7 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csc import ConvolutionalSparseCoder
 from sklearn_csc._backend.arrays import to_host
-from sklearn_csc._solvers import bandwise, thresholding
+from sklearn_csc._solvers.coding import bandwise, thresholding
 from sklearn_csc.datasets import make_convolutional_signals
 
 from helpers.explicit import BOUNDARIES, explicit_matrix, lasso_objective, lasso_optimum

@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn_csc import BlockLasso, UnfoldedBISTA
 from sklearn_csc._backend.arrays import like, to_host
 from sklearn_csc._backend.conversion import as_float_array
-from sklearn_csc._solvers import unfolded_training
+from sklearn_csc._solvers.block import unfolded_training
 from sklearn_csc.datasets import (
     make_block_sparse_signals,
     make_circulant_measurement,

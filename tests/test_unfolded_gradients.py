@@ -6,8 +6,8 @@ import pytest
 from sklearn_csc._backend.arrays import to_host
 from sklearn_csc._maps.blocks import Blocks
 from sklearn_csc._maps.weight_maps import CyclicMap, MatrixMap, moved
-from sklearn_csc._solvers.unfolded_network import Network
-from sklearn_csc._solvers.unfolded_variants import VARIANTS, Architecture, starts
+from sklearn_csc._solvers.block.unfolded_network import Network
+from sklearn_csc._solvers.block.unfolded_variants import VARIANTS, Architecture, starts
 
 
 def problem(variant, shrinkage, kind, rng):

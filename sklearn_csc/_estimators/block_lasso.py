@@ -10,12 +10,10 @@ from .._backend.arguments import check_number, check_option
 from .._backend.arrays import Array, like, namespace
 from .._backend.parallel import map_tasks, n_workers
 from .._maps.blocks import chunks, to_flat
-from .._solvers.bista import critical_alpha, operator_norm, solve_block_lasso
+from .._solvers.block.bista import critical_alpha, operator_norm, solve_block_lasso
 from .._solvers.solution import concatenate
 from .base import atomic, warn_unconverged
 from .block_base import BlockEstimator
-
-__all__ = ["BlockLasso", "BlockLassoResult"]
 
 
 class BlockLassoResult(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from .._backend.arrays import Array
 from .._maps.codes import as_csr
 from .._maps.pooling import Pooling
-from .._solvers.lasso import Lasso
-from .._solvers.method import Method
+from .._solvers.coding.lasso import Lasso
+from .._solvers.coding.method import Method
 from .._solvers.solution import Solution
 
 Finish: TypeAlias = Callable[[Array, Lasso], Array]

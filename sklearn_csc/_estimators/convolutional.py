@@ -19,7 +19,7 @@ from .._backend.parallel import n_workers
 from .._maps.codes import as_csr, as_dense, reconstruct
 from .._maps.geometry import BOUNDARIES, code_lengths, spatial_lengths
 from .._maps.pooling import STATISTICS, Pooling
-from .._solvers.lasso import Lasso
+from .._solvers.coding.lasso import Lasso
 from .._solvers.solution import Solution, concatenate
 from .axes import channels_back, channels_first, check_atoms_fit, read_samples
 from .base import Estimator, check_input_features, warn_unconverged

@@ -22,8 +22,6 @@ from ..operators import FiniteDifference
 from .base import Estimator, atomic, warn_unconverged
 from .cosparse_shapes import resolve_analysis
 
-__all__ = ["CosparseRecovery", "CosparseResult"]
-
 
 class CosparseResult(NamedTuple):
     """What :meth:`CosparseRecovery.encode` returns. Every field has one entry for each sample."""

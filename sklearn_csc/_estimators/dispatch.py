@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from .._backend.arrays import is_host, namespace
 from .._backend.memory import BATCH_BYTES, batches, require_memory
 from .._backend.parallel import map_tasks, n_workers, threads_per_task, uses_threads
-from .._solvers.lasso import Lasso
+from .._solvers.coding.lasso import Lasso
 
 Result = TypeVar("Result")
 

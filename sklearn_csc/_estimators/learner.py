@@ -13,11 +13,11 @@ from .._backend.arguments import check_flag, check_number, check_rng, check_shap
 from .._backend.arrays import Array, is_host, like, namespace, on_gpu_of, to_host
 from .._backend.memory import require_memory
 from .._maps.atom_constraints import AtomConstraints, rank_one_factors, taper_window, unit_norm
-from .._solvers.atom_choice import initial_atoms
-from .._solvers.batch_learning import learn_in_batch
-from .._solvers.lasso import Lasso
-from .._solvers.learning import Learned, Training
-from .._solvers.online_learning import Memory, Windows, learn_online, no_memory
+from .._solvers.coding.lasso import Lasso
+from .._solvers.dictionary.atom_choice import initial_atoms
+from .._solvers.dictionary.batch_learning import learn_in_batch
+from .._solvers.dictionary.learning import Learned, Training
+from .._solvers.dictionary.online_learning import Memory, Windows, learn_online, no_memory
 from .axes import (
     channels_first,
     check_atoms_fit,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._solvers.catalogue import choose_method
-from .._solvers.working_set import working_set
+from .._solvers.coding.catalogue import choose_method
+from .._solvers.coding.working_set import working_set
 from .coder_base import FixedDictionaryCoder
 from .coding import Coding
 from .sparse_coder import ConvolutionalSparseCoder

@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any, Self
 
 from .._backend.arguments import check_number
-from .._solvers.method import Method
-from .._solvers.omp import Budget, omp
+from .._solvers.coding.method import Method
+from .._solvers.coding.omp import Budget, omp
 from .base import atomic
 from .coder_base import FixedDictionaryCoder
 from .coding import Coding

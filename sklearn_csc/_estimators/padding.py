@@ -7,8 +7,8 @@ import numpy as np
 
 from .._backend.arrays import namespace, to_host
 from .._maps.geometry import code_lengths
+from .._solvers.coding.lasso import Lasso
 from .._solvers.iterate import take_samples
-from .._solvers.lasso import Lasso
 
 
 def without_padding(problem: Lasso) -> Iterator[tuple[np.ndarray, Lasso]]:

@@ -10,7 +10,7 @@ from .._backend.arguments import check_number, check_option
 from .._backend.arrays import to_host
 from .._maps.noise import noise_level
 from .._maps.patch_average import patch_average
-from .._solvers.method import Method
+from .._solvers.coding.method import Method
 from .._solvers.mixed.patch_admm import patch_admm
 from .._solvers.mixed.patch_bounds import solve_scaled
 from .._solvers.mixed.patch_multipliers import patch_multipliers

@@ -6,8 +6,8 @@ from typing import Any, Self
 from .._backend.arguments import check_flag, check_number
 from .._backend.arrays import Array, is_host, like, namespace
 from .._backend.conversion import as_float_array
-from .._solvers.catalogue import FORMULATIONS, basis_pursuit, choose_method, with_debiasing
-from .._solvers.lasso import Lasso
+from .._solvers.coding.catalogue import FORMULATIONS, basis_pursuit, choose_method, with_debiasing
+from .._solvers.coding.lasso import Lasso
 from .base import atomic
 from .coder_base import FixedDictionaryCoder
 from .coding import Coding

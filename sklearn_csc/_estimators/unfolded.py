@@ -18,16 +18,14 @@ from .._backend.memory import batches, require_memory
 from .._backend.parallel import map_tasks, n_workers
 from .._maps.analytic_weights import precision_of
 from .._maps.weight_maps import WeightMap
-from .._solvers.block_refit import RefitPlan, refit_bytes
-from .._solvers.unfolded_inference import Recovery
-from .._solvers.unfolded_training import Pairs, Schedule
-from .._solvers.unfolded_variants import VARIANTS, Architecture, Trained, train_network
+from .._solvers.block.block_refit import RefitPlan, refit_bytes
+from .._solvers.block.unfolded_inference import Recovery
+from .._solvers.block.unfolded_training import Pairs, Schedule
+from .._solvers.block.unfolded_variants import VARIANTS, Architecture, Trained, train_network
 from ..operators._structured import as_weight_map
 from .base import atomic
 from .block_base import BlockEstimator, as_vectors
 from .unfolded_pairs import fit_prior, least_squares_operator, simulate_pairs
-
-__all__ = ["UnfoldedBISTA"]
 
 _ATTRIBUTES = {
     "weights": "weights_",

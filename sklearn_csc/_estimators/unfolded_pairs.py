@@ -9,8 +9,8 @@ from .._maps.analytic_weights import precision_of, significant_spectrum
 from .._maps.blocks import to_vectors
 from .._maps.linear import Operator
 from .._maps.weight_maps import WeightMap
-from .._solvers.block_prior import MAX_ENTRIES, Prior, estimate_prior
-from .._solvers.unfolded_training import Pairs
+from .._solvers.block.block_prior import MAX_ENTRIES, Prior, estimate_prior
+from .._solvers.block.unfolded_training import Pairs
 from ..datasets._block import make_block_sparse_signals
 
 

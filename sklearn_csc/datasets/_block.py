@@ -11,8 +11,6 @@ from .._maps.linear import check_operator
 from .._maps.weight_maps import on_rows
 from ..operators._structured import Circulant, as_map
 
-__all__ = ["make_block_sparse_signals", "make_circulant_measurement", "make_gaussian_measurement"]
-
 
 def make_gaussian_measurement(
     n_measurements: int = 32, n_features: int = 128, *, random_state: Any = None

@@ -10,8 +10,6 @@ from .._backend.arrays import to_host
 from .._backend.memory import require_memory
 from .._maps.linear import LinearMap, check_operator
 
-__all__ = ["make_cosparse_signals", "make_tight_frame", "shepp_logan_phantom"]
-
 # Shepp and Logan's ellipses (1974) with Toft's contrast (1996): intensity in tenths, half width,
 # half height, the centre's abscissa and ordinate, and rotation in degrees.
 _ELLIPSES = (

@@ -15,16 +15,7 @@ from .._maps.analytic_weights import normalise_blocks, precision_of, significant
 from .._maps.blocks import Blocks
 from .._maps.linear import LinearMap, check_operator
 from .._maps.weight_maps import MatrixMap
-from .._solvers.least_coherence import largest_other_block, least_coherence
-
-__all__ = [
-    "UnfoldingBound",
-    "analytic_weights",
-    "block_coherence",
-    "cross_block_coherence",
-    "generalized_block_coherence",
-    "unfolding_error_bound",
-]
+from .._solvers.block.least_coherence import largest_other_block, least_coherence
 
 
 class UnfoldingBound(NamedTuple):

@@ -8,17 +8,8 @@ import numpy as np
 from .._backend.arguments import check_channel_axis, check_number, check_rng, check_shape
 from .._backend.memory import require_memory
 from .._maps.coherence import coherence_by_shift
-from .._solvers.incoherent_atoms import incoherent_atoms
+from .._solvers.dictionary.incoherent_atoms import incoherent_atoms
 from ._planted import read_dictionary
-
-__all__ = [
-    "low_coherence_dictionary",
-    "mutual_coherence",
-    "shifted_coherence",
-    "stripe_rip_bound",
-    "stripe_spark_bound",
-    "welch_bound",
-]
 
 
 def mutual_coherence(dictionary: Any, *, channel_axis: int | None = None) -> float:

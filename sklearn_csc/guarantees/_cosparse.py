@@ -13,16 +13,6 @@ from .._backend.memory import require_memory
 from .._maps.analysis import Analysis, check_same_signals, connected_regions, is_difference
 from .._maps.linear import LinearMap, Operator, check_operator
 
-__all__ = [
-    "analysis_erc",
-    "cosparsity",
-    "cosupport",
-    "cosupport_dimension",
-    "kappa_bounds_2d",
-    "kappa_general_position",
-    "measurements_for_uniqueness",
-]
-
 
 def cosupport(analysis: Any, signals: Any, *, tol: float = 1e-6) -> Array:
     """Mark the rows of an analysis operator that are orthogonal to each signal.

@@ -20,8 +20,6 @@ from ._sparsity import (
     stripe_profile,
 )
 
-__all__ = ["Guarantee", "RecoveryReport", "recovery_report"]
-
 _NORM_TOLERANCE = 1e-6
 _MARGIN = 1 + 1e-5
 """On every condition, so that neither rounding nor a nearly unit norm can tip it over."""

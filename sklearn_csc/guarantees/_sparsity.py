@@ -15,14 +15,6 @@ from .._maps.stripes import Bands, centred_stripes
 from .._maps.windows import patch_windows, stripe_windows
 from ._planted import PlantedCode, read_code, read_dictionary
 
-__all__ = [
-    "exact_recovery_constant",
-    "local_noise_level",
-    "stripe_coherence",
-    "stripe_l1_norm",
-    "stripe_sparsity",
-]
-
 
 def stripe_sparsity(
     dictionary: Any,

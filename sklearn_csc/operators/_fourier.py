@@ -10,8 +10,6 @@ from .._backend.arrays import Array, complex_dtype, like, namespace, stays_on_de
 from .._backend.memory import require_memory
 from .._maps.row_operator import Product, RowOperator
 
-__all__ = ["PartialFourier", "radial_lines"]
-
 
 class PartialFourier(RowOperator):
     """The measurements ``fftn(x, norm="ortho")[mask]`` of a flattened signal, image or volume.

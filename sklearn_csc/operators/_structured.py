@@ -12,8 +12,6 @@ from .._maps.linear import LinearMap, Operator
 from .._maps.row_operator import Product, RowOperator
 from .._maps.weight_maps import CyclicMap, MatrixMap, WeightMap
 
-__all__ = ["Circulant", "Toeplitz"]
-
 
 class _Convolution(RowOperator):
     """The first columns of the circulant matrix of a kernel padded with zeros."""

@@ -6,8 +6,8 @@ of magnitude at most one and ``v`` with ``A'u + M'v = 0`` bound it from below.
 
 from ..._backend.arrays import Array, namespace, sample_max
 from ..._maps.analysis import Analysis, at_least
+from ..conjugate_gradients import conjugate_gradients, inner
 from ..iterate import Certificate
-from .conjugate_gradients import conjugate_gradients, inner
 from .problem import Data, Settings, System, allowance, pack
 
 _MAX_REPAIR_ITER = 500

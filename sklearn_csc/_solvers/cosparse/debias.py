@@ -6,7 +6,7 @@ import scipy.sparse
 from ..._backend.arrays import Array, like, namespace, to_host
 from ..._maps.analysis import connected_regions, is_difference
 from ..._maps.linear import LinearMap
-from .conjugate_gradients import conjugate_gradients
+from ..conjugate_gradients import conjugate_gradients
 from .dense_system import DenseSystem
 from .matrix_free_system import MAX_INNER_ITER
 from .problem import Data, Settings, System

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from ..._backend.arrays import Array, is_complex, is_host, namespace, zeros
 from ..._maps.analysis import Analysis, at_least
 from ..._maps.linear import LinearMap
-from .conjugate_gradients import inner
+from ..conjugate_gradients import inner
 from .problem import Data, Settings, System
 
 _LEAST_WEIGHT = 1e-13

@@ -8,8 +8,8 @@ figure has it over all rows.
 from functools import partial
 
 from ..._backend.arrays import Array, device_of, divide, namespace, sample_max
+from ..conjugate_gradients import inner
 from ..solution import Solution
-from .conjugate_gradients import inner
 from .dense_system import DenseSystem
 from .problem import Data, Settings, System
 from .pursuit import Pursuit, begin, is_settled, move, negligible, pursue, refit, steer_alpha

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from ..._backend.arrays import Array, namespace, sample_max, zeros
 from ..._maps.analysis import at_least
+from ..conjugate_gradients import inner
 from ..iterate import Certificate, iterate
 from ..solution import Solution
 from .certificate import certify_l1
-from .conjugate_gradients import inner
 from .dense_system import DenseSystem, factorize
 from .problem import Data, Settings
 

@@ -11,7 +11,7 @@ from ..._backend.arrays import Array, divide, is_complex, like, namespace, zeros
 from ..._backend.memory import batches
 from ..._maps.analysis import Analysis
 from ..._maps.linear import LinearMap
-from .conjugate_gradients import conjugate_gradients, inner
+from ..conjugate_gradients import conjugate_gradients, inner
 from .dense_system import as_real
 from .problem import Data, Settings, System
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from ..._backend.arrays import Array, divide, namespace
 from ..._maps.analysis import at_least
+from ..conjugate_gradients import inner
 from ..iterate import Certificate, iterate
 from ..solution import Solution
 from .certificate import certify_l1
-from .conjugate_gradients import inner
 from .problem import Data, Settings, System, allowance
 
 _REVIEW_EVERY = 25

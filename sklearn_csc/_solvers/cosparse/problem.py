@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..._backend.arrays import Array, divide, namespace
 from ..._maps.analysis import Analysis, at_least
-from .conjugate_gradients import inner
+from ..conjugate_gradients import inner
 
 
 class Settings(NamedTuple):

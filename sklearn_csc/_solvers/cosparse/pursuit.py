@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._backend.arrays import Array, divide, is_host, namespace, sample_max
+from ..conjugate_gradients import inner
 from ..iterate import Certificate, iterate
 from ..solution import Solution
-from .conjugate_gradients import inner
 from .problem import Data, Settings, System, allowance, pack, unpack
 
 _DEVICE_CHECK_EVERY = 10

@@ -8,8 +8,8 @@ from functools import partial
 
 from ..._backend.arrays import Array, divide, namespace, sample_max
 from ..._maps.analysis import at_least
+from ..conjugate_gradients import inner
 from ..solution import Solution
-from .conjugate_gradients import inner
 from .problem import Data, Settings, System
 from .pursuit import Pursuit, begin, is_settled, negligible, pursue, refit, steer_alpha
 

@@ -21,10 +21,9 @@ from ..._backend.arrays import (
 )
 from ..._backend.parallel import check_cancelled, report_gap
 from ..._backend.team import Team
-from ..lasso import DenseData, Lasso
-from ..lasso import _inner as inner
+from ..coding.lasso import DenseData, Lasso, precise_inner
+from ..coding.working_set import working_set
 from ..solution import Solution
-from ..working_set import working_set
 from .mass_steps import DenseSteps, SparseSteps
 from .stripe_coupling import Coupling
 from .stripe_norm import Survey, bracket, even_share, whole_stripes
@@ -48,7 +47,7 @@ def mass_admm(
 ) -> Solution:
     """Solve to a relative duality gap of ``tol``; codes are CSR unless ``dense``."""
     n_samples, data = problem.signals.shape[0], DenseData.of(problem)
-    silence = 0.5 * to_host(inner(data.weigh(data.signals), data.signals))
+    silence = 0.5 * to_host(precise_inner(data.weigh(data.signals), data.signals))
     objective, bound = silence.copy(), np.zeros(n_samples)
     running, n_iters, n_iter = np.ones(n_samples, bool), np.zeros(n_samples, np.int64), 0
     with Team(n_threads) as team:
@@ -124,7 +123,7 @@ class MassSplitting:
 
 def _first_rho(problem: Lasso) -> np.ndarray:
     """Make the pull on a mass about as stiff as the data term is for a typical coefficient."""
-    energies = to_host(inner(problem.atoms, problem.atoms))
+    energies = to_host(precise_inner(problem.atoms, problem.atoms))
     weights = np.ones((1, 1)) if problem.penalty_weights is None else problem.penalty_weights
     weights = to_host(sample_sum(weights, precise=True)) / math.prod(weights.shape[1:])
     typical = np.exp(np.mean(np.log(energies[energies > 0]))) if energies.any() else 1.0

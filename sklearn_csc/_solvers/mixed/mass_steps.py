@@ -11,9 +11,9 @@ from ..._backend.team import Team
 from ..._kernels.masses import Terms, survey, sweep
 from ..._maps.geometry import crop, pad_end
 from ..._maps.shrinkage import soft_threshold
-from ..active_set import ActiveSet
-from ..admm import _Splitting
-from ..lasso import Lasso
+from ..coding.active_set import ActiveSet
+from ..coding.admm import Splitting
+from ..coding.lasso import Lasso
 from .stripe_norm import Survey, survey_dense
 
 _SWEEPS = 2
@@ -77,7 +77,7 @@ class DenseSteps:
     """One iteration of the lasso's ADMM, with the thresholds that the masses call for."""
 
     def __init__(self, problem: Lasso, start: Array | None, team: Team) -> None:
-        self._lasso, self._positive = _Splitting(problem, team.n_threads), problem.positive
+        self._lasso, self._positive = Splitting(problem, team.n_threads), problem.positive
         self._state = self._lasso.start(start)
         self._data, self._kept = self._state.data, self._current()
         self._shares: Array = None

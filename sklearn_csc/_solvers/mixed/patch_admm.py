@@ -34,8 +34,8 @@ from ..._backend.team import Team
 from ..._maps.convolution import Convolution
 from ..._maps.geometry import pad_end
 from ..._maps.stripes import Bands
+from ..coding.lasso import Lasso, dense_start
 from ..iterate import Certificate, iterate
-from ..lasso import Lasso, dense_start
 from ..solution import Solution, concatenate
 from .patch_bounds import FIRST_MARGIN, Evidence, Frame, gap_if_feasible, judge
 

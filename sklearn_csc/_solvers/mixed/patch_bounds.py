@@ -30,7 +30,7 @@ from ..._backend.arrays import (
 )
 from ..._maps.geometry import crop, fold_atoms, pad_end
 from ..._maps.windows import Windows, extend, patch_windows
-from ..lasso import Lasso
+from ..coding.lasso import Lasso
 from ..solution import Solution
 
 FIRST_MARGIN = 0.004

@@ -17,8 +17,8 @@ from ..._backend.parallel import report_gap
 from ..._backend.team import Team
 from ..._maps.codes import as_csr
 from ..._maps.windows import patch_windows
-from ..active_set import ActiveSet
-from ..lasso import Lasso
+from ..coding.active_set import ActiveSet
+from ..coding.lasso import Lasso
 from ..solution import Solution, concatenate
 from .patch_admm import patch_admm
 from .patch_bounds import FIRST_MARGIN, Evidence, gap_if_feasible, judge

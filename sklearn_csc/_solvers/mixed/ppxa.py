@@ -22,8 +22,8 @@ from ..._maps.patch_matrix import extract_patches
 from ..._maps.shrinkage import soft_threshold
 from ..._maps.stripes import extract_stripes, stripe_dictionary
 from ..._maps.windows import stripe_windows
+from ..coding.lasso import Lasso, dense_start
 from ..iterate import Certificate, iterate
-from ..lasso import Lasso, dense_start
 from ..solution import Solution, concatenate
 from .patch_bounds import FIRST_MARGIN, Evidence, Frame, gap_if_feasible, judge
 

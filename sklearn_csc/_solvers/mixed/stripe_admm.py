@@ -21,9 +21,9 @@ from ..._backend.memory import require_memory
 from ..._maps.convolution import Convolution
 from ..._maps.shrinkage import soft_threshold
 from ..._maps.stripes import add_stripes, extract_stripes
-from ..cosparse.conjugate_gradients import conjugate_gradients
+from ..coding.lasso import DenseData, Lasso, dense_start
+from ..conjugate_gradients import conjugate_gradients
 from ..iterate import Certificate, iterate
-from ..lasso import DenseData, Lasso, dense_start
 from ..solution import Solution, concatenate
 from .stripe_norm import bracket, survey_dense, whole_stripes
 

@@ -20,7 +20,7 @@ from ..._backend.arrays import (
 from ..._backend.parallel import check_cancelled
 from ..._backend.team import Team
 from ..._maps.convolution import Convolution
-from ..lasso import DenseData, Lasso, dense_start
+from ..coding.lasso import DenseData, Lasso, dense_start
 from .mass_steps import SparseSteps
 from .stripe_coupling import Coupling
 from .stripe_norm import covering_total, survey_dense, whole_stripes

@@ -16,8 +16,7 @@ from ..._backend.arrays import Array, divide, namespace, sample_max, sample_sum
 from ..._maps.convolution import Convolution
 from ..._maps.geometry import pad_end
 from ..._maps.windows import Windows, patch_windows
-from ..lasso import DenseData, Lasso, dual_bound
-from ..lasso import _inner as inner
+from ..coding.lasso import DenseData, Lasso, dual_bound, precise_inner
 
 
 class Survey(NamedTuple):
@@ -80,7 +79,9 @@ def survey_dense(
     return Survey(
         xp.sum(data.penalties * xp.abs(codes), axis=1, keepdims=True),
         xp.clip(xp.max(ratios if positive else xp.abs(ratios), axis=1, keepdims=True), min=0.0),
-        inner(data.weigh(residuals), residuals),
-        inner(direction, data.signals),
-        inner(direction, direction if data.weights is None else divide(direction, data.weights)),
+        precise_inner(data.weigh(residuals), residuals),
+        precise_inner(direction, data.signals),
+        precise_inner(
+            direction, direction if data.weights is None else divide(direction, data.weights)
+        ),
     )

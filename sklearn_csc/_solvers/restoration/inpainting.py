@@ -5,7 +5,7 @@ import scipy.ndimage
 
 from ..._backend.arrays import divide
 from ..._backend.team import Team
-from ..cosparse.conjugate_gradients import conjugate_gradients
+from ..conjugate_gradients import conjugate_gradients
 from .patch_shrinkage import PatchShrinkage
 
 _N_STEPS = 20

@@ -13,14 +13,14 @@ from ..._backend.arrays import Array
 from ..._backend.residents import residents
 from ..._maps.atom_constraints import AtomConstraints
 from ..._maps.codes import reconstruct
-from ..atom_update import code_shards, update_atoms
-from ..lasso import Lasso
+from ..coding.lasso import Lasso
+from ..coding.working_set import working_set
+from ..dictionary.atom_update import code_shards, update_atoms
+from ..dictionary.shards import make_shard
 from ..mixed.mass_admm import mass_admm
 from ..mixed.stripe_norm import even_share, whole_stripes
-from ..shards import make_shard
 from ..solution import Solution
 from ..total_variation import denoise_total_variation
-from ..working_set import working_set
 
 PENALTIES = {"l1inf": (mass_admm, 10), "l1": (working_set, 2)}
 """Each penalty's solver, and its iterations in one round."""

@@ -1,0 +1,1 @@
+"""Solvers and networks for block-sparse recovery."""

@@ -1,0 +1,1 @@
+"""Solvers that learn or design convolutional atoms."""
