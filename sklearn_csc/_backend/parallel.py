@@ -2,8 +2,9 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from numbers import Integral
@@ -144,7 +145,11 @@ def _on_threads(
             return _run(function, item, caller)
 
     try:
-        yield from pool.map(run, items)
+        pending = deque(pool.submit(run, item) for item in items)
+        while pending:
+            # A wait with no timeout would be deaf to Ctrl-C on Windows and in notebooks.
+            if wait([pending[0]], timeout=0.1).done:
+                yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
