@@ -24,7 +24,7 @@ def signatures():
         for name in module.__all__:
             arguments = inspect.signature(getattr(module, name)).parameters.values()
             found[f"{module.__name__}.{name}"] = " ".join(
-                ("*" if each.kind is each.KEYWORD_ONLY else "")
+                {each.KEYWORD_ONLY: "*", each.VAR_KEYWORD: "**"}.get(each.kind, "")
                 + each.name
                 + ("" if each.default is each.empty else f"={each.default!r}".replace(" ", ""))
                 for each in arguments
