@@ -18,7 +18,7 @@ _HOST_BATCH_BYTES = 2**23
 """On the CPU a batch that stays in cache is faster than a large one."""
 
 
-def split(problem: Lasso, dense_copies: float, n_jobs: int | None) -> list[slice]:
+def _split(problem: Lasso, dense_copies: float, n_jobs: int | None, threaded: bool) -> list[slice]:
     """Cut the samples into batches, refusing a problem of which not even one sample fits."""
     signals, code_size = problem.signals, math.prod(problem.code_shape)
     item_bytes = namespace(signals).finfo(signals.dtype).bits // 8
@@ -35,6 +35,8 @@ def split(problem: Lasso, dense_copies: float, n_jobs: int | None) -> list[slice
         )
         require_memory(sample_bytes, f"Coding one sample into shape {problem.code_shape}", cure)
     budget = _HOST_BATCH_BYTES if is_host(signals) else BATCH_BYTES
+    if threaded and uses_threads() and signals.shape[0] * sample_bytes <= budget:
+        return [slice(0, signals.shape[0])]
     return batches(signals.shape[0], sample_bytes, n_workers(n_jobs), budget)
 
 
@@ -47,10 +49,7 @@ def map_problem(
     threaded: bool = False,
 ) -> list[Result]:
     """Call ``function(part, n_threads)`` on batches of samples, whose NaN become data weights."""
-    cuts = split(problem, dense_copies, n_jobs)
-    if threaded and uses_threads() and len(whole := split(problem, dense_copies, 1)) == 1:
-        cuts = whole
-    parts = [problem.select(samples) for samples in cuts]
+    parts = [problem.select(samples) for samples in _split(problem, dense_copies, n_jobs, threaded)]
     task = partial(_masked_call, function, threads_per_task(n_jobs, len(parts)))
     return map_tasks(task, parts, n_jobs, verbose=verbose, label="coding")
 

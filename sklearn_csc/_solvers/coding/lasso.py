@@ -11,18 +11,16 @@ weighted residual for ``t``.
 
 from typing import Any, NamedTuple
 
-import scipy.sparse
-
 from ..._backend.arrays import (
     Array,
     divide,
-    like,
     namespace,
     sample_max,
     sample_sum,
     to_host,
     zeros,
 )
+from ..._maps.codes import as_dense
 from ..._maps.convolution import Convolution
 from ..._maps.geometry import code_lengths
 from ..iterate import Certificate
@@ -102,8 +100,7 @@ def dense_start(problem: Lasso, start: Array | None) -> Array:
     shape = (problem.signals.shape[0], *problem.code_shape)
     if start is None:
         return zeros(shape, problem.signals)
-    start = like(start.toarray() if scipy.sparse.issparse(start) else start, problem.signals)
-    return namespace(start).reshape(start, shape)
+    return namespace(problem.signals).reshape(as_dense(start, problem.signals), shape)
 
 
 def dual_bound(alignment: Array, energy: Array, worst: Array) -> Array:
