@@ -31,7 +31,7 @@ install-check:
 cupy-check:
 	$(PYTHON) -m venv .venv-cupy
 	.venv-cupy/bin/python -m pip install --quiet --editable ".[cuda12]" pytest hypothesis
-	.venv-cupy/bin/python -m pytest tests/test_cupy_calls.py
+	.venv-cupy/bin/python -m pytest tests/runtime/test_cupy_calls.py
 
 clean:
 	rm -rf $(VENV) .venv-cupy build output docs/generated *.egg-info

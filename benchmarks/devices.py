@@ -1,6 +1,6 @@
 """Time each estimator on a device against the CPU's default solver, in single precision.
 
-    python benchmarks/devices.py --device cuda
+    python -m benchmarks.devices --device cuda
 
 A time covers ``fit_transform`` from NumPy input to NumPy output, so it includes both transfers and
 all waiting for the device. With ``--device cpu`` the second contestant is the algorithm that a GPU
@@ -24,7 +24,7 @@ from sklearn_csc import (
 from sklearn_csc.operators import PartialFourier, radial_lines
 from sklearn_csc.preprocessing import HighPassFilter
 
-from common import print_header, print_row, timed
+from benchmarks.common import print_header, print_row, timed
 
 
 def mean_objective(estimator, X):

@@ -5,14 +5,14 @@ import warnings
 
 import joblib
 import numpy as np
-from problems import photograph, sporco_dictionary
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 import sklearn_csc as csc
 from sklearn_csc import datasets
 
-from common import print_header, print_row, timed
+from benchmarks.common import print_header, print_row, timed
+from benchmarks.convolutional.problems import photograph, sporco_dictionary
 
 
 def recording(length, n_samples=1, n_atoms=8, atom_length=32):

@@ -1,14 +1,14 @@
 """Convolutional sparse coding and sparse recovery as scikit-learn estimators."""
 
-from ._backend.exports import publish as _publish
-from ._estimators.block_lasso import BlockLasso, BlockLassoResult
-from ._estimators.convolutional import Encoding
-from ._estimators.cosparse import CosparseRecovery, CosparseResult
-from ._estimators.learner import ConvDictionaryLearning
-from ._estimators.omp import ConvolutionalOMP
-from ._estimators.patch_coder import PatchConstrainedCoder
-from ._estimators.sparse_coder import ConvolutionalSparseCoder
-from ._estimators.unfolded import UnfoldedBISTA
+from ._base.exports import publish as _publish
+from ._block.lasso import BlockLasso, BlockLassoResult
+from ._block.unfolded.estimator import UnfoldedBISTA
+from ._convolutional.estimators.base import Encoding
+from ._convolutional.estimators.learner import ConvDictionaryLearning
+from ._convolutional.estimators.omp import ConvolutionalOMP
+from ._convolutional.estimators.patch_coder import PatchConstrainedCoder
+from ._convolutional.estimators.sparse_coder import ConvolutionalSparseCoder
+from ._cosparse.estimator import CosparseRecovery, CosparseResult
 
 __version__ = "0.1.0"
 

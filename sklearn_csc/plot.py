@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ._backend.arguments import check_channel_axis, check_number
-from ._backend.arrays import divide, per_sample, sample_max, to_host
-from ._backend.conversion import as_float_array
-from ._estimators.axes import channels_first
-from ._estimators.code_io import read_codes
-from ._estimators.convolutional import ConvolutionalEstimator, Encoding
-from ._maps.codes import as_csr
+from ._base.arguments import check_channel_axis, check_number
+from ._base.axes import channels_first
+from ._base.conversion import as_float_array
+from ._convolutional.estimators.base import ConvolutionalEstimator, Encoding
+from ._convolutional.estimators.code_io import read_codes
+from ._convolutional.model.codes import as_csr
+from ._runtime.arrays import divide, per_sample, sample_max, to_host
 
 __all__ = ["plot_activations", "plot_atoms", "plot_convergence"]
 

@@ -6,12 +6,12 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
-from ._backend.arguments import check_flag, check_number
-from ._backend.arrays import Array, like, namespace, to_device
-from ._backend.memory import batches, require_copies
-from ._estimators.axes import channels_back, read_samples, refuse_unnamed_colours
-from ._estimators.base import Estimator, atomic
-from ._maps.smoothing import local_mean, normalize_contrast
+from ._base.arguments import check_flag, check_number
+from ._base.axes import channels_back, read_samples, refuse_unnamed_colours
+from ._base.estimator import Estimator, atomic
+from ._convolutional.model.smoothing import local_mean, normalize_contrast
+from ._runtime.arrays import Array, like, namespace
+from ._runtime.memory import batches, require_copies
 
 __all__ = ["HighPassFilter", "LocalContrastNormalizer"]
 
@@ -68,9 +68,7 @@ class _LocalFilter(OneToOneFeatureMixin, TransformerMixin, Estimator):
         check_number("truncate", self.truncate, above=0, at_most=10)
         check_flag("allow_nan", self.allow_nan)
         data = self._check_data(X, method, whole_shape=True)
-        return data, read_samples(
-            to_device(data, self.device), self.channel_axis, self.signal_shape
-        )
+        return data, read_samples(self._to_device(data), self.channel_axis, self.signal_shape)
 
 
 _PARAMETERS = """

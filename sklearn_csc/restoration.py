@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from ._backend.arguments import check_flag, check_number, check_option
-from ._backend.arrays import Array, like, to_host
-from ._backend.conversion import as_float_array
-from ._backend.memory import require_memory
-from ._backend.parallel import single_threaded_blas, threads_per_task
-from ._backend.team import Team
-from ._estimators.axes import read_atom_shape, refuse_unnamed_colours
-from ._maps.noise import noise_level
-from ._maps.smoothing import local_mean
-from ._solvers.dictionary.atom_choice import initial_atoms
-from ._solvers.restoration.denoising import remove_noise
-from ._solvers.restoration.inpainting import fill_holes
-from ._solvers.restoration.separation import PENALTIES, TEXTURE_ATOMS, Separation
+from ._base.arguments import check_flag, check_number, check_option
+from ._base.axes import read_atom_shape, refuse_unnamed_colours
+from ._base.conversion import as_float_array
+from ._convolutional.learning.initial_atoms import initial_atoms
+from ._convolutional.model.smoothing import local_mean
+from ._optim.noise import noise_level
+from ._restoration.denoising import remove_noise
+from ._restoration.inpainting import fill_holes
+from ._restoration.separation import PENALTIES, TEXTURE_ATOMS, Separation
+from ._runtime.arrays import Array, like, to_host
+from ._runtime.memory import require_memory
+from ._runtime.tasks import single_threaded_blas, threads_per_task
+from ._runtime.threads import Team
 from .datasets import dct_dictionary
 
 __all__ = ["denoise", "inpaint", "separate_cartoon_texture"]

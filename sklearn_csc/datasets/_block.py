@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arguments import check_number, check_rng
-from .._backend.memory import require_memory
-from .._maps.blocks import Blocks, root_mean_square
-from .._maps.linear import check_operator
-from .._maps.weight_maps import on_rows
-from ..operators._structured import Circulant, as_map
+from .._base.arguments import check_number, check_rng
+from .._block.blocks import root_mean_square
+from .._block.simulation import draw_pairs
+from .._runtime.memory import require_memory
+from ..operators._linear_map import check_operator
+from ..operators._structured import Circulant
 
 
 def make_gaussian_measurement(
@@ -108,11 +108,7 @@ def make_block_sparse_signals(
     check_number("sparsity", sparsity, above=0, at_most=1)
     check_number("snr", snr, at_least=-300, optional=True)
     operator, rng = check_operator("measurement", measurement), check_rng(random_state)
-    require_memory(24.0 * n_samples * n_vectors * sum(operator.shape), f"n_samples={n_samples}")
-    blocks = Blocks(operator.shape[1], block_size, n_vectors, np.empty(0))
-    is_active = blocks.spread(rng.random((n_samples, blocks.count)) < sparsity)
-    signals = np.where(is_active, rng.standard_normal((n_samples, n_vectors, blocks.n_columns)), 0)
-    measurements = on_rows(as_map(operator, signals).forward, signals)
+    measurements, signals = draw_pairs(n_samples, operator, block_size, n_vectors, sparsity, rng)
     if snr is not None:
         noise_std = root_mean_square(measurements) * 10 ** (-snr / 20)
         measurements = measurements + noise_std * rng.standard_normal(measurements.shape)

@@ -6,18 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arguments import check_flag, check_number, check_option, check_rng, check_shape
-from .._backend.arrays import to_host
-from .._backend.memory import require_memory
-from .._estimators.axes import (
-    channels_back,
-    check_atoms_fit,
-    read_atom_shape,
-    read_atoms,
-    read_samples,
-)
-from .._maps.geometry import BOUNDARIES, code_lengths
-from .._maps.sparse_model import synthesize
+from .._base.arguments import check_flag, check_number, check_option, check_rng, check_shape
+from .._base.axes import channels_back, check_atoms_fit, read_atom_shape, read_atoms, read_samples
+from .._convolutional.model.geometry import BOUNDARIES, code_lengths
+from .._convolutional.working_set.synthesis import synthesize
+from .._runtime.arrays import to_host
+from .._runtime.memory import require_memory
 
 
 def make_convolutional_signals(

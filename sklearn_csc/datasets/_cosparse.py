@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._backend.arguments import check_number, check_rng
-from .._backend.arrays import to_host
-from .._backend.memory import require_memory
-from .._maps.linear import LinearMap, check_operator
+from .._base.arguments import check_number, check_rng
+from .._runtime.arrays import to_host
+from .._runtime.memory import require_memory
+from ..operators._linear_map import LinearMap, check_operator
 
 # Shepp and Logan's ellipses (1974) with Toft's contrast (1996): intensity in tenths, half width,
 # half height, the centre's abscissa and ordinate, and rotation in degrees.

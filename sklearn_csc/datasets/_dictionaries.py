@@ -1,15 +1,14 @@
 """Ready-made convolutional dictionaries."""
 
 import math
-from functools import reduce
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
-from .._backend.arguments import check_channel_axis, check_number, check_shape
-from .._backend.memory import require_memory
-from .._maps.atom_constraints import unit_norm
+from .._base.arguments import check_channel_axis, check_number, check_shape
+from .._convolutional.learning.constraints import unit_norm
+from .._convolutional.model.dct import dct_atoms
 
 
 def dct_dictionary(
@@ -50,26 +49,14 @@ def dct_dictionary(
     check_number(
         "n_components", n_components, at_least=1, at_most=size, integer=True, optional=True
     )
-    require_memory(
-        8.0 * size * (8 + (n_components or size)), f"A DCT bank of atom_shape={atom_shape}"
-    )
-    frequencies = np.indices(shape).reshape(len(shape), -1).T
-    order = np.argsort(((frequencies / shape) ** 2).sum(axis=1), kind="stable")[:n_components]
-    atoms = np.array(
-        [reduce(np.multiply.outer, map(_cosine, k, shape)) for k in frequencies[order]]
-    )
+    atoms = dct_atoms(shape, n_components)
     return atoms if n_channels is None else np.moveaxis(atoms, 1, channel_axis)
-
-
-def _cosine(frequency: int, length: int) -> np.ndarray:
-    wave = np.cos(np.pi * frequency * (np.arange(length) + 0.5) / length)
-    return wave / np.linalg.norm(wave)
 
 
 def load_natural_dictionary() -> np.ndarray:
     """Return 64 unit-norm atoms of 8x8 for grey photographs, the most used first.
 
-    They were learned by ``benchmarks/train_natural_dictionary.py`` from scikit-image's
+    ``benchmarks/convolutional/train_natural_dictionary.py`` learned them from scikit-image's
     public-domain and CC0 photographs, scaled to [0, 1] and passed through ``HighPassFilter(3)``.
     They suit images that are filtered likewise, with alpha from about 0.01 to 0.1.
 

@@ -1,6 +1,6 @@
 """Coherence and sparsity measures, and the recovery guarantees that follow from them."""
 
-from .._backend.exports import publish as _publish
+from .._base.exports import publish as _publish
 from ._block import (
     UnfoldingBound,
     analytic_weights,

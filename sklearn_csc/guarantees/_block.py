@@ -7,15 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._backend.arguments import check_number
-from .._backend.arrays import to_host
-from .._backend.conversion import as_float_array
-from .._backend.memory import require_memory
-from .._maps.analytic_weights import normalise_blocks, precision_of, significant_spectrum, whitening
-from .._maps.blocks import Blocks
-from .._maps.linear import LinearMap, check_operator
-from .._maps.weight_maps import MatrixMap
-from .._solvers.block.least_coherence import largest_other_block, least_coherence
+from .._base.arguments import check_number
+from .._base.conversion import as_float_array
+from .._block.analytic_weights import (
+    normalise_blocks,
+    precision_of,
+    significant_spectrum,
+    whitening,
+)
+from .._block.blocks import Blocks
+from .._block.least_coherence import largest_other_block, least_coherence
+from .._runtime.arrays import to_host
+from .._runtime.memory import require_memory
+from ..operators._linear_map import LinearMap, check_operator
+from ..operators._weight_maps import MatrixMap
 
 
 class UnfoldingBound(NamedTuple):

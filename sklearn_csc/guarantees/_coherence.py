@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arguments import check_channel_axis, check_number, check_rng, check_shape
-from .._backend.memory import require_memory
-from .._maps.coherence import coherence_by_shift
-from .._solvers.dictionary.incoherent_atoms import incoherent_atoms
+from .._base.arguments import check_channel_axis, check_number, check_rng, check_shape
+from .._convolutional.learning.incoherent_atoms import incoherent_atoms
+from .._runtime.memory import require_memory
+from ._correlations import coherence_by_shift
 from ._planted import read_dictionary
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._backend.arguments import check_flag, check_number, check_shape
-from .._backend.arrays import Array, namespace, stays_on_device, to_host
-from .._backend.conversion import as_float_array
-from .._backend.memory import require_memory
-from .._maps.analysis import Analysis, check_same_signals, connected_regions, is_difference
-from .._maps.linear import LinearMap, Operator, check_operator
+from .._base.arguments import check_flag, check_number, check_shape
+from .._base.conversion import as_float_array
+from .._cosparse.analysis import Analysis, check_same_signals, connected_regions, is_difference
+from .._runtime.arrays import Array, namespace, stays_on_device, to_host
+from .._runtime.memory import require_memory
+from ..operators._linear_map import LinearMap, Operator, check_operator
 
 
 def cosupport(analysis: Any, signals: Any, *, tol: float = 1e-6) -> Array:

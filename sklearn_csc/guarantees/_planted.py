@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._backend.arguments import check_channel_axis, check_option, check_shape
-from .._backend.arrays import to_host
-from .._backend.conversion import as_float_array
-from .._backend.memory import require_memory
-from .._estimators.axes import channels_first, read_atoms
-from .._maps.geometry import BOUNDARIES, spatial_lengths
+from .._base.arguments import check_channel_axis, check_option, check_shape
+from .._base.axes import channels_first, read_atoms
+from .._base.conversion import as_float_array
+from .._convolutional.model.geometry import BOUNDARIES, spatial_lengths
+from .._runtime.arrays import to_host
+from .._runtime.memory import require_memory
 
 
 class PlantedCode(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from .._backend.arguments import check_number
-from .._maps.geometry import fold_atoms
-from .._maps.windows import patch_windows
+from .._base.arguments import check_number
+from .._convolutional.model.geometry import fold_atoms
+from .._convolutional.model.windows import patch_windows
 from ._planted import PlantedCode, read_code
 from ._sparsity import (
     heaviest_stripe,

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import scipy.signal
 
-from .._backend.arguments import check_option
-from .._backend.arrays import to_host
-from .._backend.conversion import as_float_array
-from .._estimators.axes import channels_first
-from .._maps.coherence import coherence_by_shift, largest_expansion, support_correlations
-from .._maps.geometry import BOUNDARIES
-from .._maps.stripes import Bands, centred_stripes
-from .._maps.windows import patch_windows, stripe_windows
+from .._base.arguments import check_option
+from .._base.axes import channels_first
+from .._base.conversion import as_float_array
+from .._convolutional.model.geometry import BOUNDARIES
+from .._convolutional.model.stripes import Bands, centred_stripes
+from .._convolutional.model.windows import patch_windows, stripe_windows
+from .._runtime.arrays import to_host
+from ._correlations import coherence_by_shift, largest_expansion, support_correlations
 from ._planted import PlantedCode, read_code, read_dictionary
 
 

@@ -1,6 +1,6 @@
 """Measurement and analysis operators, as picklable SciPy ``LinearOperator`` objects."""
 
-from .._backend.exports import publish as _publish
+from .._base.exports import publish as _publish
 from ._differences import FiniteDifference, GraphDifference
 from ._fourier import PartialFourier, radial_lines
 from ._structured import Circulant, Toeplitz

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arguments import check_number, check_option, check_shape
-from .._backend.arrays import Array, namespace, stays_on_device, to_host, zeros
-from .._backend.conversion import as_float_array
-from .._maps.linear import LinearMap
-from .._maps.row_operator import Product, RowOperator
+from .._base.arguments import check_number, check_option, check_shape
+from .._base.conversion import as_float_array
+from .._runtime.arrays import Array, namespace, stays_on_device, to_host, zeros
+from ._linear_map import LinearMap
+from ._row_operator import Product, RowOperator
 
 
 class FiniteDifference(RowOperator):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arguments import check_flag, check_number
-from .._backend.arrays import Array, complex_dtype, like, namespace, stays_on_device, to_host, zeros
-from .._backend.memory import require_memory
-from .._maps.row_operator import Product, RowOperator
+from .._base.arguments import check_flag, check_number
+from .._runtime.arrays import Array, complex_dtype, like, namespace, stays_on_device, to_host, zeros
+from .._runtime.memory import require_memory
+from ._row_operator import Product, RowOperator
 
 
 class PartialFourier(RowOperator):

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arguments import check_number
-from .._backend.arrays import Array, like, to_host
-from .._backend.conversion import as_float_array
-from .._backend.memory import require_memory
-from .._maps.linear import LinearMap, Operator
-from .._maps.row_operator import Product, RowOperator
-from .._maps.weight_maps import CyclicMap, MatrixMap, WeightMap
+from .._base.arguments import check_number
+from .._base.conversion import as_float_array
+from .._runtime.arrays import Array, like, to_host
+from .._runtime.memory import require_memory
+from ._linear_map import LinearMap, Operator
+from ._row_operator import Product, RowOperator
+from ._weight_maps import CyclicMap, MatrixMap, WeightMap
 
 
 class _Convolution(RowOperator):

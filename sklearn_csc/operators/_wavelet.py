@@ -7,11 +7,11 @@ from itertools import product
 
 import numpy as np
 
-from .._backend.arguments import check_flag, check_number, check_option, check_shape
-from .._backend.arrays import Array, like, namespace
-from .._backend.memory import require_memory
-from .._maps.linear import LinearMap
-from .._maps.row_operator import Product, RowOperator
+from .._base.arguments import check_flag, check_number, check_option, check_shape
+from .._runtime.arrays import Array, like, namespace
+from .._runtime.memory import require_memory
+from ._linear_map import LinearMap
+from ._row_operator import Product, RowOperator
 
 _VANISHING_MOMENTS = {"haar": 1} | {f"db{order}": order for order in range(1, 11)}
 

@@ -23,7 +23,7 @@ from sklearn.exceptions import NotFittedError
 
 import sklearn_csc
 from sklearn_csc import operators, preprocessing
-from sklearn_csc._estimators.base import Estimator
+from sklearn_csc._base.estimator import Estimator
 
 from helpers.subjects import (
     ALGORITHMS,

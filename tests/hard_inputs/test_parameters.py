@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 
 import sklearn_csc
 from sklearn_csc import datasets, guarantees, operators, plot, preprocessing, restoration
-from sklearn_csc._backend import memory
+from sklearn_csc._runtime import memory
 
 from helpers.subjects import (
     ANALYSIS,

@@ -6,8 +6,8 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-from sklearn_csc._kernels import patches
-from sklearn_csc._maps.sparse_model import SparseModel
+from sklearn_csc._convolutional.working_set.kernels import patches
+from sklearn_csc._convolutional.working_set.sparse_model import SparseModel
 
 
 @numba.njit(_nrt=False, no_cfunc_wrapper=True)

@@ -1,1 +1,0 @@
-"""Layer 4: array namespaces, argument checks, memory limits and parallel execution."""

@@ -1,0 +1,1 @@
+"""What every estimator shares: its base class, input validation and stored state."""

@@ -1,0 +1,1 @@
+"""Block-sparse recovery: the l2,1 lasso, and networks unfolded from its solver."""

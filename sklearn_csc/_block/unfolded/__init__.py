@@ -1,0 +1,1 @@
+"""The unfolded networks of Hauffen, Jung and Mücke, and their training."""

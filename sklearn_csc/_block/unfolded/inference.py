@@ -1,0 +1,58 @@
+"""Running a trained unfolded network, with or without debiasing."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..._runtime.arrays import Array, like, namespace, zeros
+from ...operators._linear_map import Operator
+from ...operators._structured import as_weight_map
+from ..blocks import Blocks, chunks, contiguous, to_flat
+from .network import Layer, Network, Parameters
+from .support_refit import BlockRefit, RefitPlan
+
+
+class Recovery(NamedTuple):
+    """All that a worker needs to turn ``(n_samples, n_vectors, n_rows)`` into flat signals."""
+
+    operator: Operator
+    parameters: Parameters
+    """For signals divided by ``signal_scale``."""
+    block_size: int
+    signal_scale: float
+    plan: RefitPlan | None
+    """``None`` for no debiasing."""
+
+    def final(self, measurements: Array) -> Array:
+        """Return the last layer's signals, a few samples at a time."""
+        network, refit = self._prepare(measurements)
+        n_samples, n_vectors, _ = measurements.shape
+        signals = zeros((n_samples, network.blocks.n_columns * n_vectors), measurements)
+        for part in chunks(measurements, network.blocks.n_columns):
+            scaled = contiguous(measurements[part, ...]) / self.signal_scale
+            last = deque(network.layers(scaled), maxlen=1).pop()
+            signals[part, ...] = self._signals(last, scaled, refit)
+        return signals
+
+    def staged(self, measurements: Array) -> Iterator[Array]:
+        """Yield each layer's signals. Only the last layer is debiased."""
+        network, refit = self._prepare(measurements)
+        scaled = contiguous(measurements) / self.signal_scale
+        for depth, layer in enumerate(network.layers(scaled), start=1):
+            yield self._signals(layer, scaled, refit if depth == network.n_layers else None)
+
+    def _prepare(self, measurements: Array) -> tuple[Network, BlockRefit | None]:
+        xp, n_vectors = namespace(measurements), measurements.shape[1]
+        blocks = Blocks(self.operator.shape[1], self.block_size, n_vectors, measurements)
+        parameters = {name: like(value, measurements) for name, value in self.parameters.items()}
+        network = Network(as_weight_map(self.operator, measurements), blocks, parameters)
+        if self.plan is None:
+            return network, None
+        matrix = as_weight_map(self.operator, zeros((0,), measurements, xp.float64)).dense()
+        return network, BlockRefit(matrix, self.block_size, n_vectors, self.plan)
+
+    def _signals(self, layer: Layer, scaled: Array, refit: BlockRefit | None) -> Array:
+        estimate = layer.estimate
+        if refit is not None:
+            estimate = refit(scaled, layer.energies)
+        return to_flat(estimate * self.signal_scale)

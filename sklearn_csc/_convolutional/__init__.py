@@ -1,0 +1,1 @@
+"""The convolutional model: signals as sums of shifted atoms."""

@@ -1,0 +1,1 @@
+"""The coders and the learner, which validate, call a solver and shape the result."""

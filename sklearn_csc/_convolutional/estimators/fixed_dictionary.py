@@ -1,0 +1,33 @@
+"""What the coders with a given dictionary share."""
+
+from typing import Any
+
+from ..._base.axes import read_atoms, refuse_unnamed_colours
+from ..._runtime.arrays import Array
+from ..model.dct import dct_atoms
+from .base import ConvolutionalEstimator
+
+_DEFAULT_ATOM_LENGTH = {1: 8, 2: 4, 3: 3}
+
+
+class FixedDictionaryCoder(ConvolutionalEstimator):
+    """Base of the estimators that take their atoms from the argument ``dictionary``."""
+
+    dictionary: Any
+
+    def _fit_dictionary(self, X: Any) -> Array:
+        """Check and store the atoms, and return the training signals in the inner layout."""
+        data, signals = self._read(X, "fit")
+        if self.dictionary is None:
+            if self.channel_axis is None and self.signal_shape is None:
+                refuse_unnamed_colours("X has samples", self.sample_shape_, "pass a dictionary")
+            atoms = self._default_atoms(signals.shape[1], tuple(signals.shape[2:]))
+        else:
+            atoms = read_atoms("dictionary", self.dictionary, signals, self.channel_axis)
+        self._adopt(atoms, data, signals)
+        return signals
+
+    def _default_atoms(self, n_channels: int, spatial: tuple[int, ...]) -> Array:
+        length = _DEFAULT_ATOM_LENGTH[len(spatial)]
+        atom_shape = [min(length, n) if self.boundary == "valid" else length for n in spatial]
+        return dct_atoms((n_channels, *atom_shape))

@@ -1,0 +1,111 @@
+"""Greedy convolutional sparse coding."""
+
+from functools import partial
+from typing import Any, Self
+
+from ..._base.arguments import check_number
+from ..._base.estimator import atomic
+from ..solvers.method import Method
+from ..solvers.omp.pursuit import Budget, omp
+from .docstrings import with_shared_docs
+from .fixed_dictionary import FixedDictionaryCoder
+from .outputs import Coding
+
+
+@with_shared_docs
+class ConvolutionalOMP(FixedDictionaryCoder):
+    """Orthogonal matching pursuit of signals, images or volumes under a convolutional dictionary.
+
+    Each step adds the shifted atom that correlates most with the residual ``x - D z``, and refits
+    all coefficients by least squares. The codes are those of scikit-learn's ``orthogonal_mp`` on
+    the global matrix, which is never formed, and the time grows linearly with the signal.
+
+    A sample stops at the first limit that it meets, or when no admissible atom can lower its
+    error. With no limit given, it takes one atom for every ten observed entries.
+
+    Parameters
+    ----------
+    {dictionary}
+    n_nonzero_coefs : int, optional
+        The most non-zeros in a sample's code.
+    max_error : float, optional
+        Stop once ``||x - D z||^2``, over the observed entries, is at most this. Running out of
+        atoms before that raises a ``ConvergenceWarning``.
+    max_per_stripe : int, optional
+        The most non-zeros in any stripe, which is the atoms that overlap one atom-sized patch.
+        Atoms that would exceed it are passed over.
+    {shared parameters}
+
+    Attributes
+    ----------
+    {shared attributes}
+
+    Notes
+    -----
+    Correlations are not divided by the atoms' norms, so give the atoms equal norms unless some
+    should be favoured. ``encode`` reports ``0.5 * ||x - D z||^2`` as the objective and the number
+    of atoms as ``n_iter``; there is no duality gap.
+
+    The pursuit is sequential and runs on the CPU, one thread to a sample. Arrays on another device
+    are copied to the host, and the results are copied back.
+
+    Examples
+    --------
+    >>> from sklearn_csc import ConvolutionalOMP
+    >>> from sklearn_csc.datasets import make_convolutional_signals
+    >>> X, atoms, _ = make_convolutional_signals(3, 200, random_state=0)
+    >>> codes = ConvolutionalOMP(atoms, n_nonzero_coefs=5).fit_transform(X)
+    >>> (codes != 0).sum(axis=1).tolist()
+    [5, 5, 5]
+    """
+
+    _TOLERANCE_NAME = "max_error"
+    _CONVERGENCE_CURE = (
+        "No admissible atom could bring the error down to max_error. Raise max_error or "
+        "max_per_stripe, or use atoms that span the signals."
+    )
+
+    def __init__(
+        self,
+        dictionary: Any = None,
+        *,
+        n_nonzero_coefs: int | None = None,
+        max_error: float | None = None,
+        max_per_stripe: int | None = None,
+        boundary: str = "full",
+        channel_axis: int | None = None,
+        signal_shape: Any = None,
+        allow_nan: bool = False,
+        pooling: str | None = None,
+        pooling_grid: Any = 1,
+        pooling_levels: int = 1,
+        sparse_output: bool = False,
+        device: str | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._store_arguments(locals())
+
+    @atomic
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the dictionary against the data.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *spatial), with any channel axis
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        self._fit_dictionary(X)
+        return self
+
+    def _coding(self, on_host: bool) -> Coding:
+        for name in ("n_nonzero_coefs", "max_per_stripe"):
+            check_number(name, getattr(self, name), at_least=1, integer=True, optional=True)
+        check_number("max_error", self.max_error, at_least=0, optional=True)
+        budget = Budget(self.n_nonzero_coefs, self.max_error, self.max_per_stripe)
+        method = Method(partial(omp, budget), max_iter=0, host_only=True)
+        return Coding(method, self.max_error or 0.0, None)

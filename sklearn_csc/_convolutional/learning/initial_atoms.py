@@ -1,0 +1,36 @@
+"""Choosing the first atoms from the data."""
+
+import numpy as np
+
+from ..._runtime.arrays import Array, divide, namespace, sample_sum, to_host
+from .constraints import AtomConstraints
+from .overlaps import Overlaps
+from .shards import cut_patch
+
+_CANDIDATES_PER_ATOM, _MORE_CANDIDATES = 8, 200
+
+
+def initial_atoms(
+    signals: Array,
+    n_atoms: int,
+    atom_shape: tuple[int, ...],
+    constraints: AtomConstraints,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw patches that have much energy, and that shifts of the earlier ones explain poorly."""
+    n_candidates = _CANDIDATES_PER_ATOM * n_atoms + _MORE_CANDIDATES
+    samples = rng.integers(signals.shape[0], size=n_candidates)
+    room = np.maximum(1, np.subtract(signals.shape[2:], atom_shape) + 1)
+    corners = rng.integers(room, size=(n_candidates, len(room)))
+    cut = [cut_patch(signals, *place, atom_shape) for place in zip(samples, corners, strict=True)]
+    patches = np.nan_to_num(to_host(namespace(signals).stack(cut)).astype(np.float64))
+    candidates, energy = constraints.admit(patches, rng), sample_sum(patches**2)
+    energy = divide(energy, energy.max())
+    overlaps, explained = Overlaps(candidates), np.zeros(n_candidates)
+    chosen: list[int] = []
+    for _ in range(n_atoms):
+        odds = (energy * np.maximum(1 - explained**2, 0)) ** 2 + 1e-30
+        odds[chosen] = 0
+        chosen.append(rng.choice(n_candidates, p=odds / odds.sum()))
+        explained = np.maximum(explained, overlaps.with_atom(chosen[-1], signed=False))
+    return candidates[chosen]

@@ -1,0 +1,209 @@
+"""A share of the training samples with their codes, which answers the learner's questions.
+
+Everything that a shard takes or returns has the size of the atoms, so shards can live on other
+machines.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, SupportsInt
+
+import numpy as np
+import scipy.ndimage
+import scipy.sparse
+
+from ..._optim.solution import Solution
+from ..._runtime.arrays import Array, is_host, namespace, to_host
+from ..._runtime.threads import Team
+from ..model.codes import as_csr, as_dense
+from ..model.convolution import Convolution
+from ..model.geometry import crop, pad_end
+from ..objective.problems import DenseData, Lasso
+from ..working_set.active_set import ActiveSet
+from ..working_set.sparse_model import SparseModel
+
+_SWEEPS = 4
+_ROUNDS_FROM_ZERO = 3
+_ROUNDS_AFTER_REPAIR = 2
+
+
+class Statistics(NamedTuple):
+    """What coding tells the atom update. Shards' statistics add up."""
+
+    objective: float
+    energy: Array
+    """Each atom's sum of squared coefficients."""
+    correlation: Array
+    """Of the residuals with the codes: minus the gradient of the data term in the atoms."""
+
+
+def make_shard(problem: Lasso, solve: Callable[..., Solution] | None) -> "Shard":
+    """Hold a problem whose signals may have NaN. ``solve=None`` is the tuned working set."""
+    problem = problem.with_gaps_masked()
+    if solve is None:
+        return _WorkingSetShard(problem)
+    return (_HostShard if is_host(problem.signals) else _DeviceShard)(problem, solve)
+
+
+class Shard(ABC):
+    """The questions, and the answers that follow from residuals and codes."""
+
+    problem: Lasso
+
+    @abstractmethod
+    def code(self, team: Team, atoms: Array, replaced: np.ndarray) -> Statistics:
+        """Improve the codes for new atoms, first dropping those of the atoms in the mask."""
+
+    @abstractmethod
+    def correlation(self, team: Team, atoms: Array) -> Array:
+        """Return `Statistics.correlation` for other atoms and the same codes."""
+
+    @abstractmethod
+    def _on_host(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+        """Return the weighted residuals of the latest atoms, and the codes."""
+
+    @property
+    def nbytes(self) -> int:
+        return 32 * math.prod(self.problem.signals.shape)
+
+    def wide_correlation(self, team: Team, margins: tuple[int, ...]) -> np.ndarray:
+        """Return the correlation over the atoms' support and the margins around it."""
+        residuals, codes = self._on_host()
+        n_atoms, n_channels, *lengths = self.problem.atoms.shape
+        wide = np.add(lengths, np.multiply(2, margins))
+        atom, *position = np.unravel_index(codes.indices, self.problem.code_shape)
+        boundary, spatial = self.problem.boundary, self.problem.spatial
+        if boundary == "circular":
+            shifts, new_lengths = np.negative(margins), spatial
+        else:
+            shifts = np.add(margins, np.subtract(lengths, 1) * (boundary == "valid"))
+            boundary, new_lengths = "full", tuple(wide + spatial - 1)
+        shifted = (index + shift for index, shift in zip(position, shifts, strict=True))
+        columns = np.ravel_multi_index((atom, *shifted), (n_atoms, *new_lengths), mode="wrap")
+        shape = (len(residuals), n_atoms * math.prod(new_lengths))
+        codes = scipy.sparse.csr_array((codes.data, columns, codes.indptr), shape)
+        blank = np.zeros((n_atoms, n_channels, *wide), residuals.dtype)
+        model = SparseModel(residuals, blank, boundary, codes=codes)
+        model.layout.interior(model.residuals)[...] = residuals
+        return model.atom_correlation(team)
+
+    def worst_patches(self, team: Team, count: int) -> np.ndarray:
+        """Return the residuals' atom-sized patches that have most energy and do not overlap."""
+        residuals, lengths = self._on_host()[0], tuple(self.problem.atoms.shape[2:])
+        power = np.square(residuals, dtype=np.float64).sum(axis=1)
+        energy = scipy.ndimage.uniform_filter(power, (1, *lengths), mode="constant")
+        patches = []
+        for _ in range(count):
+            sample, *centre = np.unravel_index(np.argmax(energy), energy.shape)
+            corner = [max(0, c - m // 2) for c, m in zip(centre, lengths, strict=True)]
+            patches.append(cut_patch(residuals, sample, corner, lengths))
+            energy[
+                (
+                    sample,
+                    *(
+                        slice(max(0, c - m + 1), c + m)
+                        for c, m in zip(centre, lengths, strict=True)
+                    ),
+                )
+            ] = -1
+        return np.array(patches)
+
+
+def cut_patch(
+    signals: Array, sample: SupportsInt, corner: Array, lengths: tuple[int, ...]
+) -> Array:
+    """Return the patch at a corner, with zeros where it leaves the sample."""
+    ends = zip(corner, lengths, signals.shape[2:], strict=True)
+    window = (slice(int(start), min(int(start) + length, n)) for start, length, n in ends)
+    return pad_end(signals[(int(sample), slice(None), *window)], lengths)
+
+
+class _SparseShard(Shard):
+    model: SparseModel
+
+    def correlation(self, team: Team, atoms: Array) -> Array:
+        self._set_atoms(team, atoms)
+        return self.model.atom_correlation(team)
+
+    def _set_atoms(self, team: Team, atoms: Array) -> None:
+        self.model.set_atoms(atoms)
+        self.model.refresh(team)
+
+    def _statistics(self, team: Team, objective: float) -> Statistics:
+        entries, (chosen, _) = self.model.entries, self.model.nonzeros()
+        energy = np.bincount(
+            entries.atom[chosen], entries.value[chosen] ** 2, len(self.model.atoms)
+        )
+        return Statistics(float(objective), energy, self.model.atom_correlation(team))
+
+    def _on_host(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+        return self.model.layout.interior(self.model.residuals), self.model.codes()
+
+
+class _WorkingSetShard(_SparseShard):
+    """Atoms move little between iterations, so one warm round keeps the codes up with them."""
+
+    model: ActiveSet
+
+    def __init__(self, problem: Lasso) -> None:
+        self.problem, self.model, self._is_warm = problem, ActiveSet(problem), False
+
+    def code(self, team: Team, atoms: Array, replaced: np.ndarray) -> Statistics:
+        model, ones = self.model, np.ones(len(self.problem.signals))
+        if replaced.any():
+            chosen, _ = model.nonzeros()
+            model.entries.value[chosen[replaced[model.entries.atom[chosen]]]] = 0
+        self._set_atoms(team, atoms)
+        everywhere = np.ones((len(ones), model.tiles.count), bool)
+        rounds, sweeps = _ROUNDS_AFTER_REPAIR if replaced.any() else 1, _SWEEPS
+        if not self._is_warm:
+            rounds, sweeps = _ROUNDS_FROM_ZERO, 2 * _SWEEPS
+        for _ in range(rounds):
+            model.scan(team, everywhere, ones)
+            model.descend(team, everywhere, ones, 1e-3 * ones, sweeps)
+        self._is_warm = True
+        return self._statistics(team, np.sum(0.5 * model.misfit() + model.penalty_value()))
+
+
+class _SolvingShard(Shard):
+    """Codes with any solver, from the last codes."""
+
+    def __init__(self, problem: Lasso, solve: Callable[..., Solution]) -> None:
+        self.problem, self._solve = problem, solve
+        self.codes: Array = None
+
+    def _recode(self, team: Team, atoms: Array, replaced: np.ndarray) -> float:
+        start = None if replaced.any() else self.codes
+        solution = self._solve(self.problem._replace(atoms=atoms), team.n_threads, start)
+        self.codes = solution.estimate
+        return float(solution.objective.sum())
+
+
+class _HostShard(_SolvingShard, _SparseShard):
+    def code(self, team: Team, atoms: Array, replaced: np.ndarray) -> Statistics:
+        objective, problem = self._recode(team, atoms, replaced), self.problem
+        self.model = SparseModel(
+            problem.signals, atoms, problem.boundary, problem.data_weights, as_csr(self.codes)
+        )
+        self.model.refresh(team)
+        return self._statistics(team, objective)
+
+
+class _DeviceShard(_SolvingShard):
+    def code(self, team: Team, atoms: Array, replaced: np.ndarray) -> Statistics:
+        objective, problem, xp = self._recode(team, atoms, replaced), self.problem, namespace(atoms)
+        codes = xp.reshape(as_dense(self.codes, atoms), (-1, *problem.code_shape))
+        self._spectra = Convolution(atoms, problem.spatial, problem.boundary).to_spectrum(codes)
+        energy = xp.sum(codes**2, axis=(0, *range(2, codes.ndim)), dtype=xp.float64)
+        return Statistics(objective, energy, self.correlation(team, atoms))
+
+    def correlation(self, team: Team, atoms: Array) -> Array:
+        problem = self.problem
+        convolution = Convolution(atoms, problem.spatial, problem.boundary)
+        model = crop(convolution.from_spectrum(convolution.mix(self._spectra)), problem.spatial)
+        self._residuals = DenseData.of(problem).weigh(problem.signals - model)
+        return convolution.atom_adjoint(self._spectra, self._residuals)
+
+    def _on_host(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+        return to_host(self._residuals), as_csr(self.codes)

@@ -1,0 +1,1 @@
+"""How signals, atoms and codes relate: geometry, convolution, patches and stripes."""

@@ -1,0 +1,1 @@
+"""Coding problems, and the losses and penalties of which they are made."""

@@ -1,0 +1,1 @@
+"""Solvers that code signals with given atoms, one algorithm to a file."""

@@ -1,0 +1,158 @@
+"""The convolutional lasso by ADMM in the Fourier domain, with rho adapted for each sample.
+
+The codes ``z`` are split from a sparse copy ``y``. Each iteration solves
+
+    z = argmin  rho * ||z - (y - u)||^2 + sigma * ||D z - b||^2
+
+exactly, one small system for each frequency, and thresholds ``z + u`` into ``y``. With a circular
+boundary and no data weights, ``b`` is the signal and sigma is one. Otherwise the data term is not
+diagonal in frequency, so the model ``D z`` is split from a copy as well (mask decoupling), and the
+margins of the FFT grid count as missing entries.
+"""
+
+from typing import NamedTuple
+
+from ..._optim.shrinkage import soft_threshold
+from ..._optim.solution import Solution
+from ..._optim.stopping import Certificate, iterate
+from ..._runtime.arrays import (
+    Array,
+    complex_dtype,
+    divide,
+    namespace,
+    per_sample,
+    sample_max,
+    sample_sum,
+    zeros,
+)
+from ..model.convolution import Convolution
+from ..model.geometry import crop, pad_end
+from ..objective.problems import DenseData, Lasso, certify, dense_start
+
+_RELAXATION = 1.8
+_DECOUPLED_SIGMA = 0.15
+_RESIDUAL_RATIO = 2.0
+_BALANCE_EVERY = 5
+_BALANCE_UNTIL = 2000
+"""ADMM is only sure to converge once rho stops moving."""
+
+
+class _State(NamedTuple):
+    data: DenseData
+    rho: Array
+    sparse: Array
+    code_dual: Array
+    model: Array
+    """The copy of ``D z`` on the whole grid; the signal itself if there is no such split."""
+    model_dual: Array
+    direction: Array
+    """The data term's multiplier, which is nearly dual feasible long before the residual is."""
+
+
+def admm(
+    problem: Lasso, *, tol: float, max_iter: int, start: Array | None = None, n_threads: int = 1
+) -> Solution:
+    """Solve to a relative duality gap of ``tol``, on the device of the signals."""
+    splitting = Splitting(problem, n_threads)
+    return iterate(
+        splitting.step, splitting.certify, splitting.start(start), tol=tol, max_iter=max_iter
+    )
+
+
+class Splitting:
+    """Works on unit-norm atoms and signals of unit peak, so that rho has no units."""
+
+    def __init__(self, problem: Lasso, n_threads: int) -> None:
+        self.problem, self.n_steps = problem, 0
+        self.xp = xp = namespace(problem.signals)
+        self.original = Convolution(problem.atoms, problem.spatial, problem.boundary, n_threads)
+        inverse_norms = divide(xp.ones_like(self.original.energy), xp.sqrt(self.original.energy))
+        self.scales = xp.reshape(inverse_norms, (-1,) + (1,) * len(problem.spatial))
+        atoms = problem.atoms * per_sample(inverse_norms, problem.atoms)
+        self.convolution = Convolution(atoms, problem.spatial, problem.boundary, n_threads)
+        self.decoupled = problem.boundary != "circular" or problem.data_weights is not None
+        self.sigma = _DECOUPLED_SIGMA if self.decoupled else 1.0
+        ones = xp.ones_like(inverse_norms)
+        self.eigenvalues, self.eigenvectors = self.convolution.channel_eigensystem(ones)
+
+    def start(self, codes: Array | None) -> _State:
+        grid, data = self.convolution.grid, DenseData.of(self.problem)
+        sparse = pad_end(divide(dense_start(self.problem, codes), self.scales), grid)
+        model = pad_end(data.signals, grid)
+        rho = zeros((model.shape[0],), model) + 1
+        nothing = self.xp.zeros_like(model)
+        return _State(data, rho, sparse, self.xp.zeros_like(sparse), model, nothing, nothing)
+
+    def step(self, state: _State) -> _State:
+        convolution, data = self.convolution, state.data
+        anchor, target = state.sparse - state.code_dual, state.model - state.model_dual
+        error = convolution.to_spectrum(target) - convolution.mix(convolution.to_spectrum(anchor))
+        ratio = state.rho / self.sigma
+        correction = self._solve_shifted(error, ratio)
+        codes = anchor + convolution.from_spectrum(convolution.unmix(correction))
+        direction = convolution.from_spectrum(correction) * per_sample(state.rho, target)
+
+        pushed = state.sparse + _RELAXATION * (codes - state.sparse) + state.code_dual
+        threshold = data.penalties * self.scales / per_sample(state.rho, codes)
+        shrunk = soft_threshold(
+            crop(pushed, convolution.code_lengths), threshold, self.problem.positive
+        )
+        sparse = pad_end(shrunk, convolution.grid)
+        new = state._replace(sparse=sparse, code_dual=pushed - sparse, direction=direction)
+        if self.decoupled:
+            new = self._fit_data(new, target - direction / self.sigma)
+        self.n_steps += 1
+        if self.n_steps % _BALANCE_EVERY == 0 and self.n_steps <= _BALANCE_UNTIL:
+            new = self._balance(new, codes, state.sparse)
+        return new
+
+    def certify(self, state: _State) -> Certificate:
+        codes = crop(state.sparse, self.convolution.code_lengths) * self.scales
+        direction = crop(state.direction, self.problem.spatial)
+        if state.data.weights is not None:
+            direction = direction * self.xp.sign(state.data.weights)
+        return certify(self.original, codes, state.data, self.problem.positive, direction)
+
+    def _solve_shifted(self, spectra: Array, shift: Array) -> Array:
+        """Apply the inverse of ``D D* + shift`` at each frequency."""
+        xp = self.xp
+        columns = xp.moveaxis(spectra, 1, -1)
+        gains = xp.astype(
+            1 / (self.eigenvalues + per_sample(shift, columns)), complex_dtype(spectra)
+        )
+        if (basis := self.eigenvectors) is None:
+            return xp.moveaxis(columns * gains, -1, 1)
+        rotated = (columns[..., None, :] @ xp.conj(basis))[..., 0, :]
+        return xp.moveaxis((basis @ (rotated * gains)[..., None])[..., 0], -1, 1)
+
+    def _fit_data(self, state: _State, model: Array) -> _State:
+        """The proximal step of the weighted data term."""
+        data, grid = state.data, self.convolution.grid
+        pushed = state.model + _RELAXATION * (model - state.model) + state.model_dual
+        weights = 1.0 if data.weights is None else data.weights
+        pull = (data.signals - crop(pushed, self.problem.spatial)) * (
+            weights / (weights + self.sigma)
+        )
+        pull = pad_end(pull, grid)
+        return state._replace(model=pushed + pull, model_dual=-pull)
+
+    def _balance(self, state: _State, codes: Array, previous: Array) -> _State:
+        """Move rho so that the relative primal and dual residuals approach each other."""
+        xp = self.xp
+        unit = per_sample(sample_max(xp.abs(state.data.signals)), codes)
+
+        def norm(array: Array) -> Array:
+            return xp.sqrt(sample_sum(divide(array, unit) ** 2))
+
+        primal = divide(norm(codes - state.sparse), xp.maximum(norm(codes), norm(state.sparse)))
+        dual = divide(norm(state.sparse - previous), norm(state.code_dual))
+        imbalance = xp.where(
+            dual > 0,
+            divide(primal, _RESIDUAL_RATIO * dual),
+            xp.ones_like(dual) + 15 * xp.sign(primal),
+        )
+        factor = xp.clip(imbalance**0.25, 0.5, 2.0)
+        rho = xp.clip(state.rho * factor, 1e-6, 1e6)
+        return state._replace(
+            rho=rho, code_dual=state.code_dual * per_sample(state.rho / rho, codes)
+        )

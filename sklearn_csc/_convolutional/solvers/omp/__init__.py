@@ -1,0 +1,1 @@
+"""Orthogonal matching pursuit and its compiled kernels."""

@@ -1,0 +1,170 @@
+"""Orthogonal matching pursuit on the global convolutional dictionary, on the CPU.
+
+Each step adds the atom that correlates most with the residual, and refits all coefficients by
+least squares. Both halves touch only the new atom's neighbourhood: see the two greedy kernels.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ...._optim.solution import Solution, concatenate
+from ...._runtime.memory import require_memory
+from ...._runtime.tasks import check_cancelled
+from ...model.placement import Placement
+from ...objective.problems import Lasso
+from .fit_kernel import LINK, MEMBER, PROGRESS, Limits, Signal, Support, pursue
+from .search_kernel import Grid, Search
+
+_TILE_SHAPES = {1: (1, 1, 32), 2: (1, 6, 6), 3: (3, 3, 4)}
+_ENTRIES_PER_ATOM = 10
+_MOST_LINKS = 2**31 - 1
+
+
+class Budget(NamedTuple):
+    """What ends a pursuit. With none given, a tenth of the observed entries is the count."""
+
+    n_nonzeros: int | None = None
+    error: float | None = None
+    per_stripe: int | None = None
+
+
+def omp(budget: Budget, problem: Lasso, **_: object) -> Solution:
+    """Code each sample within a budget; codes are CSR. Data weights must not exceed one."""
+    grid = _make_grid(problem)
+    samples = (problem.select(slice(i, i + 1)) for i in range(len(problem.signals)))
+    return concatenate([_code_sample(sample, grid, budget) for sample in samples])
+
+
+def _code_sample(problem: Lasso, grid: Grid, budget: Budget) -> Solution:
+    signal, search = _make_signal(problem), _make_search(grid)
+    limits = _make_limits(budget, grid, signal, problem.signals.dtype)
+    support = _make_support(grid, len(search.stale), limits)
+    progress = support.progress[0]
+    progress["error"] = initial = _error(signal)
+    while progress["size"] < limits.size and progress["error"] > limits.error:
+        check_cancelled()
+        support = _with_room(support)
+        pursue(grid, search, support, signal, limits)
+        if progress["exhausted"]:
+            break
+        if progress["error"] <= limits.error:  # The running figure drifts by rounding.
+            progress["error"] = _error(signal)
+    error, size = _error(signal), int(progress["size"])
+    rounding = np.finfo(problem.signals.dtype).eps * initial
+    met = budget.error is None
+    met = met or size == budget.n_nonzeros or error <= max(limits.error, rounding)
+    codes = _as_row(support.members[:size], grid).astype(problem.signals.dtype)
+    return Solution(codes, *(np.array([figure]) for figure in (error / 2, np.nan, size, met)))
+
+
+def _make_grid(problem: Lasso) -> Grid:
+    placement, n_axes = (
+        Placement(problem.atoms, problem.spatial, problem.boundary),
+        len(problem.spatial),
+    )
+    missing, windows = (1,) * (3 - n_axes), placement.windows
+    norms = np.linalg.norm(placement.atoms, axis=1)
+    return Grid(
+        placement.atoms,
+        norms,
+        float(norms.max()),
+        placement.corners,
+        placement.offsets,
+        placement.source,
+        np.array(missing + windows.counts),
+        np.array(missing + windows.widths) - 1,
+        np.array(_TILE_SHAPES[n_axes]),
+        windows.circular,
+    )
+
+
+def _make_signal(problem: Lasso) -> Signal:
+    size = problem.signals.size + 1
+    residual, weights = np.zeros(size), np.zeros(size)
+    weights[:-1] = 1 if problem.data_weights is None else problem.data_weights.ravel()
+    residual[:-1] = problem.signals.ravel() * weights[:-1]
+    return Signal(residual, weights, np.zeros(size), np.zeros(size, bool), np.empty(size, np.int64))
+
+
+def _make_search(grid: Grid) -> Search:
+    n_tiles = math.prod(-(-grid.lengths // grid.tile_shape))
+    stripe_size = math.prod(2 * grid.reach + 1)
+    return Search(
+        np.full(2 * n_tiles, np.inf),
+        np.ones(n_tiles, bool),
+        np.zeros((n_tiles, 2), np.int64),
+        np.zeros(len(grid.corners), bool),
+        np.empty(len(grid.offsets)),
+        np.empty(stripe_size, np.int64),
+        np.empty(stripe_size, np.int64),
+    )
+
+
+def _make_limits(budget: Budget, grid: Grid, signal: Signal, dtype: np.dtype) -> Limits:
+    size, eps = int(np.count_nonzero(signal.weights)), float(np.finfo(dtype).eps)
+    if budget == Budget():
+        size = max(1, size // _ENTRIES_PER_ATOM)
+    return Limits(
+        int(min(size, budget.n_nonzeros or size)),
+        -math.inf if budget.error is None else float(budget.error),
+        int(min(budget.per_stripe or 0, size)),
+        correlation=eps**0.8 * float(np.abs(signal.residual).max() * grid.largest_norm),
+        share=min(10 * eps, 1e-9),
+    )
+
+
+def _make_support(grid: Grid, n_tiles: int, limits: Limits) -> Support:
+    n_members, n_links = 64, 1024
+    return Support(
+        np.zeros(n_members, MEMBER),
+        np.empty((2, n_members), np.int64),
+        np.empty(n_links),
+        np.empty(n_links, np.int32),
+        np.empty(n_links, LINK),
+        np.full(n_tiles, -1),
+        np.zeros(len(grid.corners) if limits.per_stripe else 0, np.int64),
+        np.zeros(1, PROGRESS),
+    )
+
+
+def _with_room(support: Support) -> Support:
+    size = support.progress[0]["size"]
+    if size + 1 == len(support.members):
+        members = _doubled(support.members)
+        support = support._replace(members=members, lists=np.empty((2, len(members)), np.int64))
+    if support.members[size]["column"] + size < len(support.values):
+        return support
+    n_links = 2 * len(support.values)
+    require_memory(
+        30.0 * n_links if n_links <= _MOST_LINKS else math.inf,
+        f"The least-squares fit of more than {size:,} overlapping atoms",
+        "Lower n_nonzero_coefs, raise max_error, set max_per_stripe, or use "
+        "ConvolutionalSparseCoder.",
+    )
+    return support._replace(
+        values=_doubled(support.values), rows=_doubled(support.rows), links=_doubled(support.links)
+    )
+
+
+def _doubled(array: np.ndarray) -> np.ndarray:
+    longer = np.zeros(2 * len(array), array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+def _error(signal: Signal) -> float:
+    residual, weights = signal.residual, signal.weights
+    return float(residual @ np.divide(residual, weights, np.zeros_like(weights), where=weights > 0))
+
+
+def _as_row(members: np.ndarray, grid: Grid) -> scipy.sparse.csr_array:
+    columns = members["atom"] * len(grid.corners) + members["position"]
+    order, width = np.argsort(columns), len(grid.atoms) * len(grid.corners)
+    index_type = np.int32 if width < 2**31 else np.int64
+    starts = np.array([0, len(order)], index_type)
+    return scipy.sparse.csr_array(
+        (members["value"][order], columns[order].astype(index_type), starts), (1, width)
+    )

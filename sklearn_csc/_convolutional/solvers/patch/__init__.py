@@ -1,0 +1,1 @@
+"""The patch-constrained problem of Rey-Otero, Sulam and Elad."""

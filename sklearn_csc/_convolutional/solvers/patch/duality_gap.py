@@ -1,0 +1,164 @@
+"""The patch-constrained problem and its duality gap.
+
+For each sample, with ``n`` the number of positions in a patch and ``z_i`` the *needle* of patch
+``i``, which holds the coefficients of the atoms that lie exactly on it::
+
+    minimise ||z||_1  subject to  ||observed_i * (R_i x - A_i z)||^2 <= limit_i  for every i
+    A_i z = (1 - theta) * R_i D z + theta * n * D_L z_i
+
+Any patches ``y_i`` give the lower bound ``sum_i (<y_i, R_i x> - sqrt(limit_i) * ||y_i||)`` over
+``max |A' y|``. Iterates reach the limits from outside, so solvers aim a *margin* below them, and
+stop once every patch is within its limit. They see the problem scaled to an error of one.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ...._optim.solution import Solution
+from ...._runtime.arrays import (
+    Array,
+    divide,
+    like,
+    namespace,
+    per_sample,
+    sample_max,
+    sample_sum,
+    to_host,
+)
+from ...model.geometry import crop, fold_atoms, pad_end
+from ...model.windows import Windows, extend, patch_windows
+from ...objective.problems import Lasso
+
+FIRST_MARGIN = 0.004
+_MARGIN_COST = 0.4
+"""The part of the tolerance that is spent on the margin."""
+_WIDEST_MARGIN = 0.25
+_ABSURD = 1e3
+"""A code that must be this many times the size of the signal counts as none."""
+
+
+class InfeasibleError(Exception):
+    """Raised by solvers, and worded by `solve_scaled`."""
+
+
+def solve_scaled(
+    solve: Callable[..., Solution],
+    patch_error: float,
+    problem: Lasso,
+    *,
+    tol: float,
+    max_iter: int,
+    start: Array | None = None,
+    n_threads: int = 1,
+) -> Solution:
+    """Run a solver on signals and atoms without units."""
+    xp, unit = namespace(problem.signals), math.sqrt(patch_error)
+    norm = float(xp.sqrt(xp.max(sample_sum(xp.astype(problem.atoms, xp.float64) ** 2)))) or 1.0
+    signals, observed = problem.signals / unit, problem.data_weights
+    observed = xp.ones_like(signals) if observed is None else observed
+    patches = patch_windows(problem.spatial, problem.atoms.shape[2:], problem.boundary)
+    excess = sample_max(patches.sums(xp.sum(signals**2 - observed, axis=1)))
+    needs_code = xp.astype(excess > 0, signals.dtype)
+    if start is not None:
+        factors = needs_code[:, None] * (norm / unit)
+        is_sparse = scipy.sparse.issparse(start)
+        start = start.multiply(to_host(factors)).tocsr() if is_sparse else start * factors
+    signals = signals * per_sample(needs_code, signals)
+    scaled = Lasso(signals, problem.atoms / norm, problem.boundary, 1.0, observed)
+    try:
+        found = solve(scaled, tol=tol, max_iter=max_iter, start=start, n_threads=n_threads)
+    except InfeasibleError:
+        raise ValueError(
+            f"patch_error={patch_error:.3g} is infeasible for these atoms: no code of less than "
+            f"{_ABSURD:,.0f} times the signal's size fits every patch so closely. Raise "
+            "patch_error, lower theta, or use more atoms and boundary='full'."
+        ) from None
+    scale = unit / norm
+    return Solution(found.estimate * scale, found[1] * scale, found[2] * scale, *found[3:])
+
+
+class Evidence(NamedTuple):
+    """What a certificate needs, for each sample."""
+
+    size: Array
+    """The code's l1 norm."""
+    fullest: Array
+    """The largest ratio of a patch's error to its limit."""
+    alignment: Array
+    """``sum_i <y_i, R_i x>``."""
+    support: Array
+    """``sum_i sqrt(limit_i) * ||y_i||``."""
+    worst: Array
+    """``max |A' y|``."""
+
+
+def judge(evidence: Evidence, signals: Array, tol: float) -> tuple[Array, Array]:
+    """Return the lower bound, and the margin that would cost a part of ``tol``."""
+    xp = namespace(signals)
+    size, _, alignment, support, worst = (xp.astype(part, xp.float64) for part in evidence)
+    surplus = xp.clip(alignment - support, min=0.0)
+    if bool(xp.any(surplus > _ABSURD * worst * sample_sum(xp.abs(signals), precise=True))):
+        raise InfeasibleError
+    # Lowering every limit by a fraction raises the optimum by half that fraction of the support.
+    margin = divide(2 * _MARGIN_COST * tol * size * worst, support)
+    least = 10 * float(xp.finfo(signals.dtype).eps)
+    return divide(surplus, worst), xp.clip(margin, min=least, max=_WIDEST_MARGIN)
+
+
+def gap_if_feasible(evidence: Evidence, bound: Array) -> Array:
+    """Return the duality gap, which is infinite while any patch exceeds its limit."""
+    xp = namespace(bound)
+    gap = xp.clip(evidence.size - bound, min=0.0)
+    return xp.where(evidence.fullest <= 1, gap, xp.full_like(gap, math.inf))
+
+
+class Frame(NamedTuple):
+    """Any boundary as a circular one, with a needle and a patch at every point of a grid."""
+
+    signals: Array
+    observed: Array
+    """Zero in the margins as well as at missing entries."""
+    atoms: Array
+    patches: Windows
+    has_patch: Array
+    """``(1, 1, *grid)``: one where the patch is the problem's own, else zero."""
+    code_lengths: tuple[int, ...]
+    """The problem's needles fill this leading corner of the grid, and the others stay zero."""
+    own: float
+    """The weight of a needle's atoms in its own patch, on top of ``shared``."""
+    shared: float
+
+    @classmethod
+    def of(cls, problem: Lasso, theta: float) -> "Frame":
+        signals, observed = problem.signals, problem.data_weights
+        atoms = fold_atoms(problem.atoms, problem.spatial, problem.boundary)
+        real = patch_windows(problem.spatial, atoms.shape[2:], problem.boundary)
+        has_patch = like(np.ones((1, 1, *real.counts)), signals)
+        leads = [m - 1 if problem.boundary == "full" else 0 for m in atoms.shape[2:]]
+        for axis, (lead, length) in enumerate(zip(leads, problem.spatial, strict=True), start=2):
+            signals, observed, has_patch = (
+                extend(part, axis, lead, lead + length, circular=False)
+                for part in (signals, observed, has_patch)
+            )
+        patches = patch_windows(signals.shape[2:], atoms.shape[2:], "circular")
+        own = theta * math.prod(real.widths)
+        lengths = problem.code_shape[1:]
+        return cls(signals, observed, atoms, patches, has_patch, lengths, own, 1 - theta)
+
+    @property
+    def limits(self) -> Array:
+        """``(n_samples, 1, *grid)``: the observed count of each patch, or zero for no patch."""
+        counts = namespace(self.signals).sum(self.observed, axis=1, keepdims=True)
+        return self.patches.sums(counts) * self.has_patch
+
+    @property
+    def has_needle(self) -> Array:
+        return pad_end(like(np.ones(self.code_lengths), self.signals), self.patches.lengths)
+
+    def flat_codes(self, codes: Array) -> Array:
+        """Return codes on the grid as the problem's flat rows."""
+        return namespace(codes).reshape(crop(codes, self.code_lengths), (codes.shape[0], -1))

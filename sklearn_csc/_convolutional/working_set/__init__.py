@@ -1,0 +1,1 @@
+"""The compiled CPU engine, which works only where codes are non-zero."""

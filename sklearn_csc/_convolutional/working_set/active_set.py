@@ -1,0 +1,178 @@
+"""The two steps of the working set method, on all tiles of a batch."""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from ..._runtime.arrays import per_sample
+from ..._runtime.threads import Team
+from ..objective.problems import Lasso
+from .kernels.descent import BAND, SLOT, Scratch, descend, locate, merge
+from .kernels.patches import Entries
+from .kernels.scan import Findings, Penalty, Sieve
+from .scanners import Scanner, make_scanner
+from .sparse_model import SparseModel
+
+_MOST_WORK = 2e9
+"""Multiply-adds in one band's sweeps, beyond which Ctrl-C would be kept waiting."""
+_SCAN_SPEEDUP, _SIEVE_WORK = 15, 5
+"""The scan's rate beside a coordinate update's, and its cost for each position."""
+_THIN_PROPOSALS_PER_ATOM_LENGTH = 16
+
+
+class ActiveSet(SparseModel):
+    """A sparse model that can grow its support and lower a lasso's objective on it."""
+
+    def __init__(self, problem: Lasso, start: scipy.sparse.csr_array | None = None) -> None:
+        super().__init__(
+            problem.signals, problem.atoms, problem.boundary, problem.data_weights, start
+        )
+        layout, n_cells = self.layout, len(self.tiles.cells)
+        per_atom = np.full(len(problem.atoms), float(problem.alpha))
+        relief = np.empty((1, 1, 0), layout.dtype)
+        if (weights := problem.penalty_weights) is not None:
+            if weights.size == weights.shape[1]:
+                per_atom *= weights.ravel()
+            else:
+                relief = layout.on_positions(1 / weights)
+        self.penalty = Penalty(per_atom, relief, bool(problem.positive))
+        self._findings = Findings(
+            np.empty((len(problem.signals), layout.n_positions), np.int32),
+            np.zeros(n_cells, np.int64),
+            np.zeros(n_cells),
+        )
+        self._scanned_atoms = np.empty(0)
+
+    def scan(
+        self, team: Team, chosen: np.ndarray, levels: np.ndarray, thin: bool = False
+    ) -> np.ndarray:
+        """Look for violators in the chosen cells, and return every cell's worst ratio.
+
+        Masks over cells are ``(n_samples, n_tiles)``. Those whose ratio exceeds their sample's
+        level are proposed to the next `descend`. Far from the optimum, where most shifts of a long
+        atom violate, ``thin`` proposes only a few of those near copies.
+        """
+        layout, findings, cells = self.layout, self._findings, np.flatnonzero(chosen)
+        findings.n_proposed[cells] = findings.worst[cells] = 0
+        spacing = max(1, layout.atom_shape[-1] // _THIN_PROPOSALS_PER_ATOM_LENGTH) if thin else 1
+        sieve = Sieve(layout.kinds, spacing, levels)
+        layout.set_halo(self.residuals, wrapped=True)
+        work = (
+            len(cells) * int(self.tiles.edges[1]) * (self.atoms.size / _SCAN_SPEEDUP + _SIEVE_WORK)
+        )
+        task = partial(self._scanner(), self.residuals, self.penalty, sieve, findings)
+        team.run(task, team.share(cells, work))
+        layout.set_halo(self.residuals, wrapped=False)
+        return findings.worst.reshape(chosen.shape)
+
+    def descend(
+        self, team: Team, chosen: np.ndarray, levels: np.ndarray, goals: np.ndarray, sweeps: int
+    ) -> np.ndarray:
+        """Admit the chosen cells' proposals, and sweep their cores and then their seams.
+
+        The penalty is multiplied by the sample's level. A band stops early once its largest update,
+        as a fraction of the threshold, meets the sample's goal. That figure is returned by cell.
+        """
+        tiles, chosen = self.tiles, chosen.ravel()
+        self._admit(team, chosen)
+        cells = np.flatnonzero(chosen)
+        seams = np.flatnonzero(chosen | chosen[tiles.following(tiles.cells)])
+        seams = seams[tiles.has_seam[seams % tiles.count]]
+        reached = np.zeros(len(chosen))
+        for owners, make in ((cells, self._cores), (seams, self._seams)):
+            if len(owners):
+                bands = make(owners)
+                bands["sample"] = samples = owners // tiles.count
+                bands["level"], bands["goal"] = levels[samples], goals[samples]
+                reached[owners] = np.maximum(reached[owners], self._sweep(team, bands, sweeps))
+        return reached.reshape(-1, tiles.count)
+
+    def penalty_value(self) -> np.ndarray:
+        """Return each sample's weighted l1 norm."""
+        (chosen, sample), (per_atom, relief, _) = self.nonzeros(), self.penalty
+        atom = self.entries.atom[chosen]
+        terms = np.abs(self.entries.value[chosen]) * per_atom[atom]
+        if relief.size:
+            terms /= relief[
+                sample % len(relief), atom % relief.shape[1], self.entries.position[chosen]
+            ]
+        return np.bincount(sample, terms, len(self.signals))
+
+    def _scanner(self) -> Scanner:
+        scaled = self.atoms / per_sample(self.penalty.per_atom, self.atoms)
+        if not np.array_equal(scaled, self._scanned_atoms):
+            self._scanned_atoms = scaled
+            self._last_scanner = make_scanner(self.layout, self.tiles.edges, scaled)
+        return self._last_scanner
+
+    def _admit(self, team: Team, chosen: np.ndarray) -> None:
+        old, findings = self.entries, self._findings
+        room = old.stop - old.start + findings.n_proposed * chosen + 1
+        start, size = np.cumsum(room) - room, room.sum()
+        new = Entries(
+            np.empty(size, np.int64), np.empty(size, np.int32), np.zeros(size), start, start.copy()
+        )
+        edges = self.tiles.edges
+        team.run(
+            lambda cells: merge(cells, edges, findings.atom, chosen, old, new),
+            team.share(self.tiles.cells, _SIEVE_WORK * (size + chosen.sum() * edges[1])),
+        )
+        self.entries = new
+
+    def _cores(self, cells: np.ndarray) -> np.ndarray:
+        tiles, tile = self.tiles, cells % self.tiles.count
+        bands = np.zeros(len(cells), BAND)
+        start, stop = tiles.edges[tile], tiles.edges[tile + 1]
+        self._fill(bands, 0, cells, start, stop, stop - tiles.reach * tiles.has_seam[tile])
+        return bands
+
+    def _seams(self, cells: np.ndarray) -> np.ndarray:
+        tiles, bands = self.tiles, np.zeros(len(cells), BAND)
+        end = tiles.edges[cells % tiles.count + 1]
+        self._fill(bands, 0, cells, end - tiles.reach - tiles.overlap, end, end)
+        cells = tiles.following(cells)
+        start = tiles.edges[cells % tiles.count]
+        last = start + tiles.overlap
+        self._fill(bands, 1, cells, start, last + tiles.reach, last)
+        return bands
+
+    def _fill(
+        self,
+        bands: np.ndarray,
+        run: int,
+        cells: np.ndarray,
+        start: np.ndarray,
+        stop: np.ndarray,
+        last: np.ndarray,
+    ) -> None:
+        """Give bands the residual from ``start`` to ``stop``, and the entries up to ``last``."""
+        bands["stretches"][:, run, 0] = self.layout.base + start
+        bands["stretches"][:, run, 1] = self.layout.base + stop
+        found = np.empty(len(cells), np.int64)
+        for side, positions in enumerate((start, last)):
+            locate(cells, positions, self.entries, found)
+            bands["entries"][:, run, side] = found
+
+    def _sweep(self, team: Team, bands: np.ndarray, sweeps: int) -> np.ndarray:
+        n_channels, reached = self.layout.n_channels, np.empty(len(bands))
+        sizes, spans = (_lengths(bands[field]) for field in ("entries", "stretches"))
+        sweep_work = 1 + sizes * self.atoms[0].size + spans * n_channels
+        bands["sweeps"] = counts = np.maximum(2, np.minimum(_MOST_WORK // sweep_work, sweeps))
+        n_slots, n_previous = sizes.max(), spans.max() * n_channels
+        model = (self.residuals, self.weights, self.weighted, n_channels, self.entries, self.packed)
+
+        def sweep_bands(chosen: np.ndarray) -> None:
+            mine = bands[chosen]
+            scratch = Scratch(np.empty(n_slots, SLOT), np.empty(n_previous, self.layout.dtype))
+            descend(mine, *model, self.penalty, scratch)
+            reached[chosen] = mine["reached"]
+
+        largest_first = np.argsort(-sizes, kind="stable")  # Threads finish closest together so.
+        team.run(sweep_bands, team.share(largest_first, float(counts @ sweep_work)))
+        return reached
+
+
+def _lengths(runs: np.ndarray) -> np.ndarray:
+    """Return the total length of each band's two runs."""
+    return runs[:, 0, 1] - runs[:, 0, 0] + runs[:, 1, 1] - runs[:, 1, 0]

@@ -1,0 +1,179 @@
+"""Reading and writing the patch of a flat signal that lies under one atom.
+
+`Layout` lays a sample out as one flat buffer, so these kernels serve any number of axes and
+channels. An atom is a list of vector-wide chunks, each at a fixed offset from its position.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...._runtime.jit import lean_helper, lean_kernel
+from ...._runtime.vectors import add, load, multiply, multiply_add, spread, store, total
+
+# The bits of a position's kind. The lowest three tell the axes along which its atom wraps round.
+WRAPS = 7
+WEIGHTED = 8
+NOT_A_POSITION = 16
+
+
+class Atoms(NamedTuple):
+    """Atoms cut into chunks, and what depends on where they are placed."""
+
+    chunks: np.ndarray
+    """The chunks of all atoms, end to end."""
+    offsets: Any
+    lanes: tuple[bool, ...]
+    energy: np.ndarray
+    kinds: np.ndarray
+    """The kind of each position."""
+    wrap_shifts: np.ndarray
+    """For each set of axes, how far back the wrapped part of an atom is placed."""
+    base: int
+    """The buffer index of position zero."""
+
+
+class Entries(NamedTuple):
+    """Sparse codes, cell by cell, in order of position. A cell is one tile of one sample."""
+
+    position: np.ndarray
+    atom: np.ndarray
+    value: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+
+
+@lean_helper
+def dot(buffer: np.ndarray, at: int, atoms: Atoms, first: int) -> Any:
+    """Correlate the patch at index ``at`` with the atom whose chunks begin at ``first``."""
+    chunks, offsets, lanes = atoms.chunks, atoms.offsets, atoms.lanes
+    one = other = spread(0, buffer, lanes)  # Two sums halve the chain of dependent additions.
+    for i in range(len(offsets)):
+        chunk = load(chunks, first + i * len(lanes), lanes)
+        one, other = other, multiply_add(load(buffer, at + offsets[i], lanes), chunk, one)
+    return total(add(one, other))
+
+
+@lean_helper
+def place(buffer: np.ndarray, at: int, atoms: Atoms, first: int, amount: float) -> None:
+    """Add a multiple of an atom to the patch at index ``at``."""
+    chunks, offsets, lanes = atoms.chunks, atoms.offsets, atoms.lanes
+    factor = spread(amount, buffer, lanes)
+    for i in range(len(offsets)):
+        here, chunk = at + offsets[i], load(chunks, first + i * len(lanes), lanes)
+        store(buffer, here, multiply_add(factor, chunk, load(buffer, here, lanes)))
+
+
+@lean_helper
+def next_part(part: int, kind: int) -> int:
+    """Step through the subsets of the wrapping axes from the empty one, which comes back last."""
+    return (part - (kind & WRAPS)) & kind & WRAPS
+
+
+@lean_helper
+def wrapped_dot(buffer: np.ndarray, at: int, kind: int, atoms: Atoms, first: int) -> float:
+    """`dot` for an atom of any kind. The buffer's padding is zero, which crops each part."""
+    result, part = 0.0, np.int64(0)
+    while True:
+        result += dot(buffer, at - atoms.wrap_shifts[part], atoms, first)
+        part = next_part(part, kind)
+        if part == 0:
+            return result
+
+
+@lean_helper
+def weighted_place(
+    buffer: np.ndarray,
+    weights: np.ndarray,
+    at: int,
+    kind: int,
+    atoms: Atoms,
+    first: int,
+    amount: float,
+) -> None:
+    """`place` for an atom of any kind, times the data weights, which are zero in the padding."""
+    chunks, offsets, lanes = atoms.chunks, atoms.offsets, atoms.lanes
+    factor, part = spread(amount, buffer, lanes), np.int64(0)
+    while True:
+        corner = at - atoms.wrap_shifts[part]
+        for i in range(len(offsets)):
+            here = corner + offsets[i]
+            chunk = multiply(
+                load(chunks, first + i * len(lanes), lanes), load(weights, here, lanes)
+            )
+            store(buffer, here, multiply_add(factor, chunk, load(buffer, here, lanes)))
+        part = next_part(part, kind)
+        if part == 0:
+            return
+
+
+@lean_helper
+def weighted_energy(weights: np.ndarray, at: int, kind: int, atoms: Atoms, first: int) -> float:
+    """Return the atom's squared norm under the data weights."""
+    chunks, offsets, lanes = atoms.chunks, atoms.offsets, atoms.lanes
+    sums, part = spread(0, weights, lanes), np.int64(0)
+    while True:
+        corner = at - atoms.wrap_shifts[part]
+        for i in range(len(offsets)):
+            chunk = load(chunks, first + i * len(lanes), lanes)
+            sums = multiply_add(
+                multiply(chunk, chunk), load(weights, corner + offsets[i], lanes), sums
+            )
+        part = next_part(part, kind)
+        if part == 0:
+            return np.float64(total(sums))
+
+
+@lean_kernel
+def subtract_model(
+    cells: np.ndarray,
+    n_tiles: int,
+    buffers: np.ndarray,
+    weights: np.ndarray,
+    entries: Entries,
+    atoms: Atoms,
+) -> None:
+    """Subtract the weighted atoms that ``entries`` place in the given cells."""
+    size = len(atoms.offsets) * len(atoms.lanes)
+    for cell in cells:
+        sample = cell // n_tiles
+        buffer, weight = buffers[sample], weights[sample % len(weights)]
+        for entry in range(entries.start[cell], entries.stop[cell]):
+            position, amount = entries.position[entry], -entries.value[entry]
+            if amount == 0:
+                continue
+            at, first = atoms.base + position, entries.atom[entry] * size
+            kind = np.int64(atoms.kinds[position])
+            if kind:
+                weighted_place(buffer, weight, at, kind, atoms, first, amount)
+            else:
+                place(buffer, at, atoms, first, amount)
+
+
+@lean_kernel
+def add_patches(
+    cells: np.ndarray,
+    n_tiles: int,
+    buffers: np.ndarray,
+    entries: Entries,
+    atoms: Atoms,
+    sums: np.ndarray,
+) -> None:
+    """Add each entry times its patch to its atom's chunks in ``sums`` (the atoms' adjoint)."""
+    offsets, lanes = atoms.offsets, atoms.lanes
+    for cell in cells:
+        buffer = buffers[cell // n_tiles]
+        for entry in range(entries.start[cell], entries.stop[cell]):
+            if entries.value[entry] == 0:
+                continue
+            position, factor = entries.position[entry], spread(entries.value[entry], buffer, lanes)
+            first = entries.atom[entry] * len(offsets) * len(lanes)
+            kind, part = np.int64(atoms.kinds[position]), np.int64(0)
+            while True:
+                corner = atoms.base + position - atoms.wrap_shifts[part]
+                for i in range(len(offsets)):
+                    here, patch = first + i * len(lanes), load(buffer, corner + offsets[i], lanes)
+                    store(sums, here, multiply_add(factor, patch, load(sums, here, lanes)))
+                part = next_part(part, kind)
+                if part == 0:
+                    break

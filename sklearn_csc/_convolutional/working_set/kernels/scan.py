@@ -1,0 +1,180 @@
+"""The correlation pass: find the atom that most violates optimality at each position.
+
+Correlations are never stored. Four atoms meet one wide vector of positions in registers, and only
+the running maximum leaves them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...._runtime.jit import lean_helper, lean_kernel
+from ...._runtime.vectors import load, multiply, multiply_add, spread, store, where_greater
+from .patches import NOT_A_POSITION
+
+GROUP = 4
+STRETCH = 1024
+"""Positions between visits to the scalar code; a multiple of every vector width."""
+
+
+class Penalty(NamedTuple):
+    """The l1 weight of a coefficient: ``per_atom[atom] / relief[sample, atom, position]``."""
+
+    per_atom: np.ndarray
+    relief: np.ndarray
+    """Broadcast along its first two axes. Its last is empty if every relief is one."""
+    positive: bool
+
+
+class Taps(NamedTuple):
+    """Atoms over their penalties as ``(group, tap, atom in the group)``, with each tap's offset."""
+
+    values: np.ndarray
+    offsets: np.ndarray
+    lanes: tuple[bool, ...]
+
+
+class Sieve(NamedTuple):
+    """Of every ``spacing`` positions, the strongest is proposed if above its sample's level."""
+
+    kinds: np.ndarray
+    spacing: int
+    levels: np.ndarray
+
+
+class Findings(NamedTuple):
+    """What the scan leaves behind."""
+
+    atom: np.ndarray
+    """For each sample and position the atom that should enter, or -1."""
+    n_proposed: np.ndarray
+    """The number of those in each cell."""
+    worst: np.ndarray
+    """Each cell's largest correlation over penalty, which is at most one at the optimum."""
+
+
+@lean_helper
+def _keep_best(
+    ratio: Any,
+    atom: int,
+    best: Any,
+    which: Any,
+    relief: np.ndarray,
+    position: int,
+    mirror: Any,
+    lanes: Any,
+) -> Any:
+    if relief.shape[1]:
+        ratio = multiply(ratio, load(relief[min(atom, len(relief) - 1)], position, lanes))
+    mirrored = multiply(ratio, mirror)
+    ratio = where_greater(ratio, mirrored, ratio, mirrored)
+    which = where_greater(ratio, best, spread(atom, relief, lanes), which)
+    return where_greater(ratio, best, ratio, best), which
+
+
+@lean_helper
+def _strongest(
+    buffer: np.ndarray, at: int, taps: Taps, relief: np.ndarray, position: int, positive: bool
+) -> Any:
+    values, offsets, lanes = taps
+    mirror = spread(1 if positive else -1, buffer, lanes)
+    best = which = spread(0, buffer, lanes)
+    for group in range(len(values)):
+        a = b = c = d = spread(0, buffer, lanes)
+        for tap in range(len(offsets)):
+            signal = load(buffer, at + offsets[tap], lanes)
+            a = multiply_add(signal, spread(values[group, tap, 0], buffer, lanes), a)
+            b = multiply_add(signal, spread(values[group, tap, 1], buffer, lanes), b)
+            c = multiply_add(signal, spread(values[group, tap, 2], buffer, lanes), c)
+            d = multiply_add(signal, spread(values[group, tap, 3], buffer, lanes), d)
+        atom = GROUP * group
+        best, which = _keep_best(a, atom, best, which, relief, position, mirror, lanes)
+        best, which = _keep_best(b, atom + 1, best, which, relief, position, mirror, lanes)
+        best, which = _keep_best(c, atom + 2, best, which, relief, position, mirror, lanes)
+        best, which = _keep_best(d, atom + 3, best, which, relief, position, mirror, lanes)
+    return best, which
+
+
+@lean_helper
+def _propose(
+    cell: int,
+    sample: int,
+    start: int,
+    length: int,
+    scratch: np.ndarray,
+    sieve: Sieve,
+    findings: Findings,
+) -> None:
+    """Turn a stretch's top ratios and their atoms, the rows of ``scratch``, into findings."""
+    ratios, winners, proposals = scratch[0], scratch[1], findings.atom[sample]
+    count, worst = 0, 0.0
+    for run in range(0, length, sieve.spacing):
+        top, where = 0.0, run
+        for i in range(run, min(run + sieve.spacing, length)):
+            proposals[np.uint64(start + i)] = -1
+            ratio = ratios[np.uint64(i)] * (sieve.kinds[np.uint64(start + i)] < NOT_A_POSITION)
+            if ratio > top:
+                top, where = ratio, i
+        enters = top > sieve.levels[sample]
+        proposals[np.uint64(start + where)] = np.int32(winners[np.uint64(where)]) if enters else -1
+        count += enters
+        worst = max(worst, top)
+    findings.n_proposed[cell] += count
+    findings.worst[cell] = max(findings.worst[cell], worst)
+
+
+@lean_kernel
+def scan(
+    cells: np.ndarray,
+    edges: np.ndarray,
+    residuals: np.ndarray,
+    base: int,
+    taps: Taps,
+    penalty: Penalty,
+    sieve: Sieve,
+    findings: Findings,
+    scratch: np.ndarray,
+) -> None:
+    """Correlate the cells directly, and add to their findings."""
+    n_tiles = len(edges) - 1
+    for cell in cells:
+        sample, tile = cell // n_tiles, cell % n_tiles
+        residual, relief = residuals[sample], penalty.relief[sample % len(penalty.relief)]
+        for start in range(edges[tile], edges[tile + 1], STRETCH):
+            length = min(STRETCH, edges[tile + 1] - start)
+            for i in range(0, length, len(taps.lanes)):
+                position = start + i
+                best, which = _strongest(
+                    residual, base + position, taps, relief, position, penalty.positive
+                )
+                store(scratch[0], i, best)
+                store(scratch[1], i, which)
+            _propose(cell, sample, start, length, scratch, sieve, findings)
+
+
+@lean_kernel
+def scan_correlations(
+    cell: int,
+    sample: int,
+    first: int,
+    stop: int,
+    correlations: np.ndarray,
+    lanes: Any,
+    penalty: Penalty,
+    sieve: Sieve,
+    findings: Findings,
+    scratch: np.ndarray,
+) -> None:
+    """The same for given correlations: a row for each atom, from ``first`` to past ``stop``."""
+    relief = penalty.relief[sample % len(penalty.relief)]
+    mirror = spread(1 if penalty.positive else -1, scratch, lanes)
+    for start in range(first, stop, STRETCH):
+        length = min(STRETCH, stop - start)
+        for i in range(0, length, len(lanes)):
+            best = which = spread(0, scratch, lanes)
+            for atom in range(len(correlations)):
+                ratio = load(correlations[atom], start - first + i, lanes)
+                best, which = _keep_best(ratio, atom, best, which, relief, start + i, mirror, lanes)
+            store(scratch[0], i, best)
+            store(scratch[1], i, which)
+        _propose(cell, sample, start, length, scratch, sieve, findings)

@@ -1,0 +1,1 @@
+"""The cosparse analysis model of Nam, Davies, Elad and Gribonval."""

@@ -1,0 +1,1 @@
+"""Solvers for the cosparse model, one algorithm to a file."""

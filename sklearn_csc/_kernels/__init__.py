@@ -1,1 +1,0 @@
-"""Layer 3: compiled CPU kernels."""

@@ -1,1 +1,0 @@
-"""Layer 3: private linear maps and proximal maps."""

@@ -1,0 +1,1 @@
+"""Optimisation that knows no model: stopping, results, and general algorithms."""

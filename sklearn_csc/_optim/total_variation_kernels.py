@@ -1,0 +1,178 @@
+"""Total variation denoising on the CPU, for a penalty weight of one."""
+
+import numpy as np
+
+from .._runtime.jit import inline, kernel
+
+
+@kernel
+def dual_ascent_step(
+    data: np.ndarray,
+    answer: np.ndarray,
+    ahead: np.ndarray,
+    momentum: float,
+    share: float,
+    shape: np.ndarray,
+    isotropic: bool,
+) -> None:
+    """Update in place the average signal and the dual in ``answer``, and its extrapolation.
+
+    The last two axes of every array run over the lines of the grid, and along them.
+    """
+    n_axes, width = len(shape), data.shape[2]
+    strides = _line_strides(shape)
+    step, momentum, share = np.array([0.25 / n_axes, momentum, share]).astype(data.dtype)
+    signal = np.empty(data.shape[1:], data.dtype)
+    lengths = np.empty(width, data.dtype)
+    for sample in range(len(data)):
+        average, dual, point = answer[sample, 0], answer[sample, 1:], ahead[sample]
+        for line in range(len(signal)):
+            _write_signal(signal[line], data[sample, line], point, line, strides)
+            mean, values = average[line], signal[line]
+            for i in range(width):
+                mean[i] += share * (values[i] - mean[i])
+        for line in range(len(signal)):
+            for axis in range(n_axes - 1):
+                if line // strides[axis] % shape[axis] < shape[axis] - 1:
+                    _ascend(point[axis, line], signal[line + strides[axis]], signal[line], step)
+            _ascend(point[n_axes - 1, line], signal[line, 1:], signal[line], step)
+            _project_and_extrapolate(dual, point, line, lengths, momentum, isotropic)
+
+
+@kernel
+def certificate_sums(
+    data: np.ndarray, answer: np.ndarray, shape: np.ndarray, isotropic: bool
+) -> np.ndarray:
+    """Return the samples' objectives and their duality gaps, as two rows."""
+    n_axes, width, strides = len(shape), data.shape[2], _line_strides(shape)
+    sums = np.zeros((2, len(data)))
+    from_dual, lengths = np.empty(width, data.dtype), np.empty(width)
+    for sample in range(len(data)):
+        signal, dual = answer[sample, 0], answer[sample, 1:]
+        for line in range(len(signal)):
+            values, noisy = signal[line], data[sample, line]
+            lengths[:] = 0
+            agreement = _add_steps(lengths, values[1:], values, dual[n_axes - 1, line], isotropic)
+            for axis in range(n_axes - 1):
+                if line // strides[axis] % shape[axis] < shape[axis] - 1:
+                    after = signal[line + strides[axis]]
+                    agreement += _add_steps(lengths, after, values, dual[axis, line], isotropic)
+            _write_signal(from_dual, noisy, dual, line, strides)
+            variation = misfit = mismatch = 0.0
+            for i in range(width):
+                variation += np.sqrt(lengths[i]) if isotropic else lengths[i]
+                misfit += np.float64(values[i] - noisy[i]) ** 2
+                mismatch += np.float64(values[i] - from_dual[i]) ** 2
+            sums[0, sample] += misfit / 2 + variation
+            sums[1, sample] += mismatch / 2 + variation - agreement
+    return sums
+
+
+@inline
+def _add_steps(
+    lengths: np.ndarray, after: np.ndarray, before: np.ndarray, dual: np.ndarray, squared: bool
+) -> float:
+    """Add the differences' sizes to ``lengths``, and return their inner product with the dual."""
+    agreement = 0.0
+    for i in range(len(after)):
+        step = np.float64(after[i] - before[i])
+        lengths[i] += step * step if squared else abs(step)
+        agreement += step * dual[i]
+    return agreement
+
+
+@inline
+def _line_strides(shape: np.ndarray) -> np.ndarray:
+    """Count the lines between neighbours along each axis but the last."""
+    strides = np.ones(len(shape) - 1, np.int64)
+    for axis in range(len(shape) - 3, -1, -1):
+        strides[axis] = strides[axis + 1] * shape[axis + 1]
+    return strides
+
+
+@inline
+def _write_signal(
+    signal: np.ndarray, data: np.ndarray, dual: np.ndarray, line: int, strides: np.ndarray
+) -> None:
+    """The dual is zero at the far end of each axis, so only the array's ends need care."""
+    along = dual[len(strides), line]
+    signal[0] = data[0] + along[0]
+    for i in range(len(signal) - 1):
+        signal[i + 1] = data[i + 1] + along[i + 1] - along[i]
+    for axis in range(len(strides)):
+        here = dual[axis, line]
+        if line >= strides[axis]:
+            before = dual[axis, line - strides[axis]]
+            for i in range(len(signal)):
+                signal[i] += here[i] - before[i]
+        else:
+            for i in range(len(signal)):
+                signal[i] += here[i]
+
+
+@inline
+def _ascend(dual: np.ndarray, after: np.ndarray, before: np.ndarray, step: float) -> None:
+    for i in range(len(after)):
+        dual[i] += step * (after[i] - before[i])
+
+
+@inline
+def _project_and_extrapolate(
+    dual: np.ndarray,
+    ahead: np.ndarray,
+    line: int,
+    shrink: np.ndarray,
+    momentum: float,
+    isotropic: bool,
+) -> None:
+    one = np.float32(1)
+    if isotropic:
+        shrink[:] = 0
+        for axis in range(len(dual)):
+            values = ahead[axis, line]
+            for i in range(len(shrink)):
+                shrink[i] += values[i] * values[i]
+        for i in range(len(shrink)):
+            shrink[i] = one / np.sqrt(max(shrink[i], one))
+    for axis in range(len(dual)):
+        old, values = dual[axis, line], ahead[axis, line]
+        for i in range(len(shrink)):
+            new = values[i] * shrink[i] if isotropic else min(max(values[i], -one), one)
+            values[i] = new + momentum * (new - old[i])
+            old[i] = new
+
+
+@kernel
+def denoise_series(data: np.ndarray) -> np.ndarray:
+    """Solve each 1-D problem exactly, in linear time, by Johnson's dynamic programme (2013).
+
+    The best cost so far, as a function of the latest value, has a piecewise linear derivative.
+    Its knots sit in a double-ended queue. Passing to the next entry clips it to [-1, 1].
+    """
+    length = data.shape[1]
+    signals = np.empty(data.shape)
+    knots, slopes, offsets = np.empty((3, 2 * length))
+    lowest, highest = np.empty((2, length))
+    for sample in range(len(data)):
+        first, last = length, length - 1
+        for i in range(length):
+            edge = 1.0 if i else 0.0
+            level = -1.0 if i < length - 1 else 0.0
+            slope, offset = 1.0, -data[sample, i] - edge
+            while first <= last and slope * knots[first] + offset <= level:
+                slope, offset, first = slope + slopes[first], offset + offsets[first], first + 1
+            lowest[i] = (level - offset) / slope
+            first -= 1
+            knots[first], slopes[first], offsets[first] = lowest[i], slope, offset + 1
+            slope, offset = 1.0, -data[sample, i] + edge
+            while last > first and slope * knots[last] + offset >= 1:
+                slope, offset, last = slope - slopes[last], offset - offsets[last], last - 1
+            highest[i] = (1 - offset) / slope
+            last += 1
+            knots[last], slopes[last], offsets[last] = highest[i], -slope, 1 - offset
+        value = lowest[length - 1]
+        signals[sample, length - 1] = value
+        for i in range(length - 2, -1, -1):
+            value = min(max(value, lowest[i]), highest[i])
+            signals[sample, i] = value
+    return signals

@@ -1,0 +1,1 @@
+"""Array libraries and devices, memory limits, parallel execution and compilation."""

@@ -1,1 +1,0 @@
-"""Layer 2: one algorithm to a file, on validated arrays."""

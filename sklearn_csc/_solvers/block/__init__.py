@@ -1,1 +1,0 @@
-"""Solvers and networks for block-sparse recovery."""

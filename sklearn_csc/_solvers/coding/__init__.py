@@ -1,1 +1,0 @@
-"""Solvers that code signals with given convolutional atoms."""

@@ -1,1 +1,0 @@
-"""Solvers that learn or design convolutional atoms."""

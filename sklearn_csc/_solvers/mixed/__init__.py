@@ -1,1 +1,0 @@
-"""The mixed-norm problems of Rey-Otero, Sulam and Elad, "Variations on the CSC model"."""

@@ -1,0 +1,185 @@
+"""The patch-constrained coder against CVXPY, and its contract."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from sklearn_csc import ConvDictionaryLearning, PatchConstrainedCoder
+from sklearn_csc._convolutional.solvers.patch import admm as patch_admm
+from sklearn_csc._convolutional.solvers.patch import multipliers as patch_multipliers
+from sklearn_csc._runtime.arrays import to_host
+from sklearn_csc.datasets import dct_dictionary
+
+from helpers.checks import assert_passes_sklearn_checks
+from helpers.explicit import BOUNDARIES
+from helpers.mixed_norms import patch_errors, patch_models, patch_optimum, uneven_problem
+
+CASES = {
+    "series": ((20,), (6, 1, 4), "full", 0.0),
+    "channels with gaps": ((12,), (8, 2, 3), "circular", 0.3),
+    "image with gaps": ((5, 6), (8, 1, 2, 3), "valid", 0.3),
+    "long atoms": ((4,), (8, 1, 6), "full", 0.0),
+}
+
+
+def coder_of(atoms, patch_error=0.2, **arguments):
+    return PatchConstrainedCoder(
+        atoms, patch_error=patch_error, channel_axis=1, allow_nan=True, **arguments
+    )
+
+
+def assert_certified(encoding, atoms, X, boundary, theta):
+    for x, code, objective, gap in zip(X, to_host(encoding.codes), *encoding[2:4], strict=True):
+        optimum = patch_optimum(atoms, x, boundary, theta, 0.2)
+        assert patch_errors(atoms, x, boundary, theta, code).max() <= 0.2 * (1 + 1e-9)
+        assert abs(code).sum() == pytest.approx(objective)
+        assert objective - gap <= optimum * (1 + 1e-6)
+        assert 0.99 * objective <= optimum
+
+
+@pytest.mark.parametrize("solver", ["auto", "ppxa"])
+@pytest.mark.parametrize("theta", [0.0, 0.8])
+@pytest.mark.parametrize("case", CASES)
+def test_solvers_certify_the_optimum(case, theta, solver, rng):
+    spatial, shape, boundary, missing = CASES[case]
+    atoms, X = uneven_problem(rng, spatial, shape, missing, n_samples=1 + (solver == "auto"))
+    coder = coder_of(atoms, theta=theta, solver=solver, boundary=boundary)
+    assert_certified(coder.fit(X).encode(X), atoms, X, boundary, theta)
+
+
+@pytest.mark.parametrize("theta", [0.0, 1.0])
+def test_devices_certify_the_optimum(theta, on_device, rng):
+    atoms, X = uneven_problem(rng, (4, 5), (6, 1, 2, 2), missing=0.2)
+    coder = coder_of(atoms, theta=theta).fit(on_device(X))
+    encoding = coder.encode(on_device(X))
+    assert_certified(encoding, atoms, X, "full", theta)
+    np.testing.assert_allclose(
+        to_host(coder.inverse_transform(encoding.codes)),
+        coder.to_cpu().inverse_transform(to_host(encoding.codes)),
+        atol=1e-12,
+    )
+
+
+def test_admm_finishes_what_the_multipliers_do_not(rng, monkeypatch):
+    monkeypatch.setattr(patch_multipliers, "_ROUNDS_BEFORE_ADMM", 3)
+    atoms, X = uneven_problem(rng, (20,), (6, 1, 4), missing=0.2)
+    assert_certified(coder_of(atoms).fit(X).encode(X), atoms, X, "full", 0.0)
+
+
+def test_bands_and_threads_leave_the_answer_alone(rng, monkeypatch):
+    atoms, X = uneven_problem(rng, (7, 5), (8, 1, 3, 2), missing=0.2, n_samples=1)
+    whole = coder_of(atoms, theta=0.5).fit_transform(X)
+    monkeypatch.setattr(patch_admm, "_BAND_ENTRIES", 150)
+    np.testing.assert_allclose(
+        coder_of(atoms, theta=0.5, n_jobs=2).fit_transform(X), whole, atol=1e-8
+    )
+
+
+def test_ppxa_gives_the_same_codes_on_two_workers(rng):
+    atoms, X = uneven_problem(rng, (10,), (4, 1, 3), n_samples=1)
+    with pytest.warns(ConvergenceWarning):
+        one, two = (
+            coder_of(atoms, solver="ppxa", transform_max_iter=10, n_jobs=n).fit_transform(X)
+            for n in (1, 2)
+        )
+    assert one.any()
+    np.testing.assert_allclose(one, two, atol=1e-12)
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_the_reconstruction_averages_the_models_of_the_patches(boundary, rng):
+    atoms, X = uneven_problem(rng, (5, 4), (9, 2, 2, 2), n_samples=1)
+    coder = coder_of(atoms, theta=0.8, boundary=boundary)
+    codes, (entries, models) = coder.fit_transform(X), patch_models(atoms, (5, 4), boundary, 0.8)
+    sums = np.bincount(entries.ravel(), (models @ codes[0]).ravel())
+    expected = (sums / np.bincount(entries.ravel())).reshape(X.shape)
+    np.testing.assert_allclose(coder.predict(X), expected, atol=1e-12)
+    for form in (codes, scipy.sparse.csr_array(codes), codes.reshape(1, *coder.code_shape_)):
+        np.testing.assert_allclose(coder.inverse_transform(form), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", ["auto", "ppxa"])
+@pytest.mark.parametrize("theta", [0.0, 0.8])
+def test_an_infeasible_bound_is_named(theta, solver, rng):
+    atoms, X = uneven_problem(rng, (12,), (1, 1, 5), n_samples=1)
+    assert patch_optimum(atoms, X[0], "valid", theta, 1e-3) == np.inf
+    coder = coder_of(atoms, 1e-3, theta=theta, solver=solver, boundary="valid")
+    with pytest.raises((ValueError, ConvergenceWarning), match=r"patch_error.* infeasible"):
+        coder.set_params(transform_max_iter=200).fit_transform(X)
+
+
+@pytest.mark.parametrize("theta", [0.0, 0.8])
+def test_samples_within_the_bound_get_no_code(theta, rng):
+    atoms, X = uneven_problem(rng, (20,), (6, 1, 4), n_samples=4)
+    X[1], X[2], X[3] = 0, np.nan, 0.44
+    codes = coder_of(atoms, theta=theta).fit_transform(X)
+    np.testing.assert_allclose(codes[:1], coder_of(atoms, theta=theta).fit_transform(X[:1]))
+    assert not codes[1:].any()
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.5])
+@pytest.mark.parametrize("shape", [(1, 8000), (2, 80, 80)])
+def test_the_default_bound_follows_the_noise(shape, missing, rng):
+    X = np.sin(np.arange(shape[-1]) / 9) + 0.1 * rng.standard_normal(shape)
+    X[rng.random(shape) < missing] = np.nan
+    coder = PatchConstrainedCoder(allow_nan=True).fit(X)
+    n_observed = coder.components_[0].size * (1 - missing)
+    assert coder.patch_error_ == pytest.approx(0.01 * (1 + np.sqrt(8 / n_observed)), rel=0.3)
+
+
+@pytest.mark.parametrize("theta", [0.0, 0.8])
+@pytest.mark.parametrize("unit", [1e-13, 1e6])
+def test_single_precision_in_any_unit(unit, theta, rng):
+    X = np.cumsum(rng.standard_normal((2, 40)), axis=1)
+    coder, scaled = PatchConstrainedCoder(theta=theta), np.float32(X * unit)
+    expected, found = coder.fit(X).encode(X), coder.fit(scaled).encode(scaled)
+    assert found.codes.dtype == np.float32
+    np.testing.assert_allclose(found.objective / unit, expected.objective, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"theta": 1.5}, {"patch_error": 0}, {"solver": "admm"}, {"tol": -1}], ids=str
+)
+def test_bad_arguments_are_named(arguments):
+    with pytest.raises(ValueError, match=f"{next(iter(arguments))}="):
+        PatchConstrainedCoder(**arguments).fit(np.ones((1, 9)))
+
+
+def test_the_reference_refuses_what_cannot_fit():
+    coder = PatchConstrainedCoder(patch_error=0.1, solver="ppxa", sparse_output=True)
+    with pytest.raises(MemoryError, match=r"ppxa.*solver='auto'"):
+        coder.fit_transform(np.ones((1, 512, 512)))
+
+
+def test_the_solver_can_travel_to_a_cluster(rng):
+    atoms, X = uneven_problem(rng, (20,), (6, 1, 4))
+    coder = coder_of(atoms, theta=0.3).fit(X)
+    coding = pickle.loads(pickle.dumps(coder._coding(on_host=True)))
+    np.testing.assert_allclose(coding(coder._problem(X)).estimate, coder.transform(X))
+
+
+@pytest.mark.parametrize("theta", [0.0, 0.8])
+def test_the_learner_finds_sparser_atoms_for_a_damaged_image(theta, rng):
+    rows, columns = np.indices((16, 16))
+    clean = np.sin(np.pi / 8 * (3 * rows + 5 * columns))[None]
+    X = np.where(rng.random(clean.shape) < 0.3, np.nan, clean)
+    learner = ConvDictionaryLearning(
+        coder=PatchConstrainedCoder(patch_error=0.03, theta=theta),
+        dict_init=dct_dictionary((3, 3)),
+        max_iter=6,
+        tol=0,
+        boundary="circular",
+        allow_nan=True,
+    )
+    history = learner.fit(X).objective_history_
+    assert history[-1] < 0.95 * history[0]
+    before = clone(learner.coder_).set_params(dictionary=learner.dict_init).fit(X).predict(X)
+    assert np.linalg.norm(learner.predict(X) - clean) < np.linalg.norm(before - clean)
+
+
+def test_sklearn_checks():
+    assert_passes_sklearn_checks(PatchConstrainedCoder())

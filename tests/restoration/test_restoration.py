@@ -1,0 +1,146 @@
+"""Restoration against scikit-image and against planted answers."""
+
+import numpy as np
+import pytest
+import skimage.data
+import skimage.restoration
+
+from sklearn_csc._optim.noise import noise_level
+from sklearn_csc._runtime.arrays import to_host
+from sklearn_csc.restoration import denoise, inpaint, separate_cartoon_texture
+
+GREY = skimage.data.camera()[100:196, 200:296] / 255
+COLOUR = skimage.data.astronaut()[60:124, 170:234] / 255
+SERIES = np.sin(np.arange(1000) / 7) * np.sign(np.sin(np.arange(1000) / 90))
+
+
+def error(estimate, truth):
+    return np.sqrt(np.mean((estimate - truth) ** 2))
+
+
+def with_holes(x, rng):
+    return np.where(rng.random(x.shape) < 0.5, np.nan, x)
+
+
+def cartoon_of(x, **arguments):
+    return separate_cartoon_texture(x, penalty="l1", n_iter=2, **arguments)[0]
+
+
+def inpaint_some(x, **arguments):
+    hidden = np.arange(np.size(x)).reshape(np.shape(x)) % 7 % 3 == 1
+    return inpaint(np.ma.masked_array(x, hidden), **arguments)
+
+
+each_task = pytest.mark.parametrize("restore", [denoise, inpaint_some, cartoon_of])
+
+
+@pytest.mark.parametrize(("clean", "axis"), [(GREY, None), (COLOUR, -1)], ids=["grey", "colour"])
+def test_denoising_beats_non_local_means(clean, axis, rng):
+    noisy = clean + rng.normal(0, 0.1, clean.shape)
+    peer = skimage.restoration.denoise_nl_means(noisy, 7, 11, 0.055, sigma=0.1, channel_axis=axis)
+    assert error(denoise(noisy, channel_axis=axis), clean) < error(peer, clean)
+
+
+@pytest.mark.parametrize(("clean", "axis"), [(GREY, None), (COLOUR, -1)], ids=["grey", "colour"])
+def test_inpainting_beats_biharmonic_and_keeps_what_was_observed(clean, axis, rng):
+    hidden, damaged = rng.random(clean.shape[:2]) < 0.5, clean.copy()
+    damaged[hidden] = np.nan
+    peer = skimage.restoration.inpaint_biharmonic(np.nan_to_num(damaged), hidden, channel_axis=axis)
+    filled = inpaint(damaged, channel_axis=axis)
+    assert error(filled, clean) < error(peer, clean)
+    np.testing.assert_array_equal(filled[~hidden], clean[~hidden])
+    assert np.isnan(damaged[hidden]).all()
+
+
+def test_series_are_restored(rng):
+    assert error(denoise(SERIES + rng.normal(0, 0.2, 1000)), SERIES) < 0.11
+    damaged = with_holes(SERIES, rng)
+    seen = np.flatnonzero(~np.isnan(damaged))
+    assert error(inpaint(damaged), SERIES) < error(
+        np.interp(range(1000), seen, SERIES[seen]), SERIES
+    )
+
+
+def test_a_wide_hole_follows_the_shading():
+    ramp = np.add.outer(np.arange(64.0), np.arange(64.0))
+    damaged = ramp.copy()
+    damaged[15:50, 10:45] = np.nan
+    np.testing.assert_allclose(inpaint(damaged), ramp, atol=2)
+
+
+def test_adapted_atoms_suit_a_slanted_texture(rng):
+    clean = np.sin(np.add.outer(0.6 * np.arange(64), 1.4 * np.arange(64)))
+    noisy = clean + rng.normal(0, 0.3, clean.shape)
+    assert error(denoise(noisy, 0.3), clean) < 0.9 * error(denoise(noisy, 0.3, adapt=False), clean)
+
+
+@pytest.mark.parametrize("clean", [SERIES, GREY], ids=["series", "image"])
+def test_the_noise_is_estimated(clean, rng):
+    noisy = clean + rng.normal(0, 0.1, clean.shape)
+    assert noise_level(noisy[None, None]) == pytest.approx(0.1, rel=0.15)
+
+
+@pytest.mark.parametrize("penalty", ["l1inf", "l1"])
+def test_separation_beats_total_variation_at_its_best_weight(penalty):
+    rows, columns = np.indices((64, 64))
+    truth = 0.3 + 0.4 * (np.hypot(rows - 30, columns - 26) < 17) + 0.2 * (columns > 50)
+    x = truth + 0.1 * np.sin(np.where(rows < 32, 0.9 * rows + 0.6 * columns, 1.1 * columns))
+    cartoon, texture = separate_cartoon_texture(x, penalty=penalty)
+    peers = (
+        skimage.restoration.denoise_tv_chambolle(x, w, 1e-5) for w in np.geomspace(0.03, 0.4, 9)
+    )
+    assert error(cartoon, truth) < min(error(peer, truth) for peer in peers)
+    np.testing.assert_allclose(cartoon + texture, x, atol=1e-12)
+
+
+@each_task
+def test_results_do_not_depend_on_units_types_or_threads(restore):
+    image = np.uint8(255 * GREY[:24, :31])
+    expected = restore(image)
+    assert image.min() <= expected.min() < expected.max() <= image.max()
+    np.testing.assert_array_equal(restore(image, n_jobs=2), expected)
+    for unit, offset in [(1e-13, 0), (1e6, 1e9)]:
+        found = restore(np.float32(image * unit + offset))
+        assert found.dtype == np.float32
+        assert error((np.float64(found) - offset) / unit, expected) < 1
+
+
+@each_task
+def test_the_channel_axis_may_be_anywhere(restore):
+    image = COLOUR[:13, :20]
+    first = restore(np.moveaxis(image, -1, 0), channel_axis=0)
+    assert error(np.moveaxis(first, 0, -1), restore(image, channel_axis=-1)) < 0.03
+
+
+@each_task
+@pytest.mark.parametrize("shape", [(1,), (3,), (1, 7), (2, 2), (5, 4, 6)], ids=str)
+def test_tiny_and_constant_input(restore, shape, rng):
+    np.testing.assert_array_equal(restore(np.full(shape, 7.0)), np.full(shape, 7.0))
+    restored = restore(rng.random(shape))
+    assert restored.shape == shape
+    assert np.all((restored >= 0) & (restored <= 1))
+
+
+def test_results_return_to_the_device(on_device, rng):
+    noisy = SERIES + rng.normal(0, 0.2, 1000)
+    found = denoise(on_device(noisy))
+    assert found.device == on_device(noisy).device
+    np.testing.assert_allclose(to_host(found), denoise(noisy))
+
+
+@pytest.mark.parametrize(
+    ("restore", "x", "arguments", "message"),
+    [
+        (denoise, [1.0, np.nan], {}, "inpaint"),
+        (denoise, GREY, {"noise_std": -1}, "noise_std=-1"),
+        (denoise, GREY, {"atom_shape": 64}, "atom_shape=64"),
+        (denoise, GREY, {"channel_axis": 2}, "channel_axis=2"),
+        (denoise, np.ones((2, 3, 3, 3)), {}, "channel_axis"),
+        (inpaint, [np.nan, np.nan], {}, "only NaN"),
+        (inpaint, np.ones((0, 3)), {}, "empty axis"),
+        (separate_cartoon_texture, GREY, {"penalty": "l0"}, "'l1inf', 'l1'"),
+    ],
+)
+def test_bad_input_is_named(restore, x, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        restore(x, **arguments)
