@@ -19,6 +19,7 @@ from .arguments import check_option
 from .conversion import as_float_array, check_magnitude, is_sequence_of_arrays
 from .frozen import FrozenArguments
 from .gpu import METHODS, on_gpu_of_input
+from .stored import Stored
 
 Fit = TypeVar("Fit", bound=Callable[..., Any])
 
@@ -49,7 +50,7 @@ def check_input_features(estimator: BaseEstimator, input_features: Any) -> None:
         OneToOneFeatureMixin.get_feature_names_out(estimator, input_features)
 
 
-class Estimator(FrozenArguments):
+class Estimator(Stored, FrozenArguments):
     """Base of every estimator in the package.
 
     Fitted arrays live where the training data lived. ``device="cuda"`` moves only the work:

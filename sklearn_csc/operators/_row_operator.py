@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .._base.stored import Stored
 from .._runtime.arrays import Array, is_host, namespace, on_gpu_of, stays_on_device
 
 Product: TypeAlias = Callable[[Array], Array]
 
 
-class RowOperator(LinearOperator):
+class RowOperator(Stored, LinearOperator):
     """A ``LinearOperator`` defined by its action on a batch of rows.
 
     Subclasses write ``_forward_rows`` and ``_adjoint_rows`` against the array API. Both take a

@@ -1,0 +1,57 @@
+"""The format of pickled estimators and operators, and every migration between formats."""
+
+import inspect
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeAlias
+
+State: TypeAlias = dict[str, Any]
+
+FORMAT_VERSION = 2
+"""Raise this in the first release whose state an earlier one would misread or partly ignore."""
+
+_STAMP = "_format_version"
+_UNSTAMPED = 1
+"""Release 0.1.0 wrote no stamp."""
+
+_MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
+    1: {},
+}
+"""For each format and class name, what edits a state of that format into one of the next.
+
+A state may be unfitted. A new argument of an estimator needs no entry: it gets its default.
+"""
+
+
+class Stored:
+    """Stamps pickles with their format, and brings older ones up to date as they open."""
+
+    def __getstate__(self) -> State:
+        state: Any = super().__getstate__()
+        return {**(state or {}), _STAMP: FORMAT_VERSION}
+
+    def __setstate__(self, state: State) -> None:
+        state = _migrated(type(self), dict(state))
+        getattr(super(), "__setstate__", vars(self).update)(state)
+
+
+def _migrated(cls: type, state: State) -> State:
+    stored = state.pop(_STAMP, _UNSTAMPED)
+    if stored > FORMAT_VERSION:
+        raise ValueError(
+            f"This {cls.__name__} was stored in format {stored} by a newer release of sklearn_csc, "
+            f"and the installed one reads formats up to {FORMAT_VERSION}. Upgrade sklearn_csc."
+        )
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("sklearn_csc.")]
+    if hasattr(cls, "get_params"):
+        state = _defaults(ours[0]) | state
+    for version in range(stored, FORMAT_VERSION):
+        for base in ours:
+            if migrate := _MIGRATIONS[version].get(base.__name__):
+                migrate(state)
+    return state
+
+
+@cache
+def _defaults(cls: type) -> State:
+    return {name: each.default for name, each in inspect.signature(cls).parameters.items()}
