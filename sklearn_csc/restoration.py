@@ -22,9 +22,10 @@ from ._restoration.denoising import remove_noise
 from ._restoration.inpainting import fill_holes
 from ._restoration.separation import PENALTIES, TEXTURE_ATOMS, Separation
 from ._runtime.arrays import Array, like, to_host
+from ._runtime.blas import single_threaded_blas
 from ._runtime.memory import require_memory
-from ._runtime.tasks import single_threaded_blas, threads_per_task
-from ._runtime.threads import Team
+from ._runtime.tasks import threads_per_task
+from ._runtime.threads import ThreadPool
 from .datasets import dct_dictionary
 
 __all__ = ["denoise", "inpaint", "separate_cartoon_texture"]
@@ -84,9 +85,9 @@ def denoise(
     sample = _Sample(x, channel_axis)
     atoms, signal = sample.dct_atoms(atom_shape), sample.signal
     level = noise_level(signal[None]) if noise_std is None else float(noise_std) / sample.scale
-    with _team(n_jobs) as team:
+    with _pool(n_jobs) as pool:
         if level > 1e-7:
-            signal = remove_noise(signal, atoms, min(level, 1e7), adapt, team)
+            signal = remove_noise(signal, atoms, min(level, 1e7), adapt, pool)
     return sample.beside_input(sample.in_range(signal))
 
 
@@ -132,9 +133,9 @@ def inpaint(
     check_flag("adapt", adapt)
     sample = _Sample(x, channel_axis, allow_nan=True)
     atoms, signal = sample.dct_atoms(atom_shape), sample.signal
-    with _team(n_jobs) as team:
+    with _pool(n_jobs) as pool:
         if np.isnan(signal).any():
-            signal = fill_holes(signal, atoms, adapt, team)
+            signal = fill_holes(signal, atoms, adapt, pool)
     filled = np.where(np.isnan(sample.values), sample.in_range(signal), sample.values)
     return sample.beside_input(filled)
 
@@ -198,7 +199,7 @@ def separate_cartoon_texture(
     check_number("n_components", n_components, at_least=1, at_most=1024, integer=True)
     check_number("n_iter", n_iter, at_least=1, integer=True)
     check_flag("adapt", adapt)
-    sample, n_threads = _Sample(x, channel_axis), threads_per_task(n_jobs, 1)
+    sample, n_threads = _Sample(x, channel_axis), threads_per_task(n_jobs)
     signal, lengths = sample.signal, sample.atom_shape(atom_shape)
     if signal.any() and math.prod(lengths) > 1:
         detail = float(np.std(signal - local_mean(signal[None], _DETAIL_SIGMA)))
@@ -271,6 +272,6 @@ def _check_axes(shape: tuple[int, ...], channel_axis: Any) -> None:
 
 
 @contextmanager
-def _team(n_jobs: int | None) -> Iterator[Team]:
-    with Team(threads_per_task(n_jobs, 1)) as team, single_threaded_blas():
-        yield team
+def _pool(n_jobs: int | None) -> Iterator[ThreadPool]:
+    with ThreadPool(threads_per_task(n_jobs)) as pool, single_threaded_blas():
+        yield pool

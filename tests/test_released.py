@@ -1,8 +1,7 @@
-"""What has been released stays: public signatures, and the state in stored estimators.
+"""Released calls keep their meaning.
 
 `released.json` is the record. After adding to the API, extend it with
-`PYTHONPATH=tests python tests/test_released.py`. Its diff should then show only additions, and
-a change of fitted state needs a migration for the pickles of earlier releases.
+`python tests/test_released.py`. Its diff should then show only additions.
 """
 
 import importlib

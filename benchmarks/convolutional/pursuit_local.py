@@ -16,9 +16,12 @@ from sklearn.linear_model import LassoLars
 from threadpoolctl import threadpool_limits
 
 from sklearn_csc import ConvolutionalSparseCoder
-from sklearn_csc._convolutional.objective.problems import DenseData, Lasso, dense_start
-from sklearn_csc._convolutional.solvers.hard_thresholding import Soft
+from sklearn_csc._convolutional.objective.duality_gap import DenseData, dense_start
+from sklearn_csc._convolutional.objective.l1 import L1
+from sklearn_csc._convolutional.objective.problems import PenalizedProblem
 from sklearn_csc._convolutional.solvers.local_admm import Consensus
+from sklearn_csc._convolutional.solvers.proximal_gradient import ProximalGradient
+from sklearn_csc._runtime.threads import ThreadPool
 from sklearn_csc.datasets import make_convolutional_signals
 
 from benchmarks.common import output_path, print_header, print_row, timed
@@ -39,11 +42,11 @@ Coder = partial(ConvolutionalSparseCoder, ATOMS, boundary="circular")
 
 def consensus_snapshots(X):
     """Yield the global code of the consensus, which no estimator shows, while alpha falls."""
-    problem = Lasso(X[:, None], ATOMS[:, None], "circular", alpha=0.1)
-    consensus = Consensus(problem, Soft(problem), 1)
+    problem = PenalizedProblem(X[:, None], ATOMS[:, None], "circular", penalty=L1(), alpha=0.1)
+    consensus = Consensus(ProximalGradient(problem), ThreadPool())
     state = consensus.start(dense_start(problem, None), DenseData.of(problem))
     for n_iter in range(1, max(SNAPSHOTS) + 1):
-        data = state.data._replace(penalties=0.995 * state.data.penalties)
+        data = state.data._replace(alphas=0.995 * state.data.alphas)
         state = consensus.step(state._replace(data=data))
         if n_iter in SNAPSHOTS:
             yield n_iter, state.consensus.ravel()

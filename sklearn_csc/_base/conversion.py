@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._runtime.arrays import Array, is_complex, is_host, namespace, on_gpu_of, stays_on_device
+from .._runtime.arrays import (
+    Array,
+    has_double,
+    is_complex,
+    is_host,
+    namespace,
+    on_gpu_of,
+    stays_on_device,
+)
 from .._runtime.memory import require_memory
 
 _NAN_CURE = "Fill in or drop those entries."
@@ -125,7 +133,7 @@ def _stack(name: str, parts: list[np.ndarray], allow_nan: bool, nan_cure: str) -
 def _as_float(array: Array) -> Array:
     xp = namespace(array)
     is_float = xp.isdtype(array.dtype, ("real floating", "complex floating"))
-    single = is_float and xp.finfo(array.dtype).bits <= 32
+    single = (is_float and xp.finfo(array.dtype).bits <= 32) or not has_double(array)
     if is_complex(array):
         return xp.astype(array, xp.complex64 if single else xp.complex128, copy=False)
     return xp.astype(array, xp.float32 if single else xp.float64, copy=False)

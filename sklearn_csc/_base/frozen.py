@@ -24,6 +24,7 @@ class FrozenArguments(BaseEstimator):
 
     Arguments such as ``tol`` and ``pooling`` act at once. Those that act only through ``fit`` are
     the layout, the model, and any that has a fitted namesake, as ``alpha`` has ``alpha_``.
+    An estimator adds those that give a derived attribute its meaning.
     """
 
     _fitted_with: dict[str, Any]
@@ -46,6 +47,10 @@ class FrozenArguments(BaseEstimator):
 
     def _is_frozen(self, name: str) -> bool:
         return name in _LAYOUT + _MODEL or f"{name.partition('__')[0]}_" in vars(self)
+
+    def _as_fitted(self, name: str) -> Any:
+        """Return an argument, or if it is frozen and has been set since, what ``fit`` saw."""
+        return vars(self).get("_fitted_with", {}).get(name, getattr(self, name))
 
     def _start_fit(self) -> None:
         self.__dict__.pop("_fitted_with", None)

@@ -7,10 +7,10 @@ from sklearn.utils.validation import validate_data
 
 from .._base.arguments import check_number, check_verbose
 from .._base.estimator import Estimator
-from .._runtime.arrays import Array, like, namespace, to_host
+from .._runtime.arrays import Array, like, namespace
 from .._runtime.memory import require_memory
 from .._runtime.tasks import n_workers
-from ..operators._linear_map import Operator, check_operator
+from ..operators._linear_map import Operator, check_operator, place_operator
 from ..operators._structured import as_map
 from ..operators._weight_maps import on_rows
 from .blocks import to_flat, to_vectors
@@ -82,10 +82,7 @@ class BlockEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
         operator = check_operator("measurement", self.measurement)
         as_vectors("X", data, self.n_vectors, operator.shape[0], operator.shape)
         require_memory(24.0 * operator.shape[1], f"A measurement of shape {tuple(operator.shape)}")
-        if hasattr(operator, "matvec") or hasattr(operator, "tocsr"):
-            return operator
-        operator = to_host(operator)
-        return like(operator, data, getattr(namespace(data), operator.dtype.name))
+        return place_operator(operator, data)
 
 
 def as_vectors(

@@ -8,11 +8,20 @@ import scipy.sparse.linalg
 from .._optim.fista import fista
 from .._optim.solution import Solution
 from .._optim.stopping import Certificate
-from .._runtime.arrays import Array, namespace, per_sample, sample_max, sample_sum, to_host, zeros
+from .._runtime.arrays import (
+    Array,
+    contiguous,
+    namespace,
+    per_sample,
+    sample_max,
+    sample_sum,
+    to_host,
+    zeros,
+)
 from ..operators._linear_map import Operator
 from ..operators._structured import as_map
 from ..operators._weight_maps import CyclicMap, on_rows
-from .blocks import Blocks, contiguous, root_mean_square
+from .blocks import Blocks, root_mean_square
 
 _DENSE_NORM_SIZE = 32
 

@@ -26,12 +26,6 @@ def to_flat(vectors: Array) -> Array:
     return xp.reshape(xp.permute_dims(vectors, (0, 2, 1)), (vectors.shape[0], -1))
 
 
-def contiguous(batch: Array) -> Array:
-    """Lay a batch out in C order, in which its vectors are the rows of one matrix."""
-    xp = namespace(batch)
-    return xp.reshape(xp.reshape(batch, (-1,)), batch.shape)
-
-
 def chunks(batch: Array, n_columns: int, *, n_layers: int = 1, at_least: int = 1) -> list[slice]:
     """Split the samples so that each array stays in the CPU's cache, or all of them fill a GPU."""
     sample_bytes = 8 * batch.shape[1] * max(batch.shape[2], n_columns)

@@ -208,4 +208,4 @@ class BlockLasso(BlockEstimator):
         tasks = [vectors[part, ...] for part in parts]
         solution = concatenate(map_tasks(solve, tasks, self.n_jobs, verbose=self.verbose))
         warn_unconverged(solution, self.tol, "Raise transform_max_iter, tol or alpha.")
-        return BlockLassoResult(like(to_flat(solution.estimate), data), *solution[1:])
+        return BlockLassoResult(like(to_flat(solution.estimate), data), *solution.report)

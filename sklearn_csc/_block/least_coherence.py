@@ -19,7 +19,7 @@ class _State(NamedTuple):
 
     own: np.ndarray
     """The identity in the problem's own block, and zero elsewhere."""
-    lift: np.ndarray
+    analytic: np.ndarray
     """The feasible rows of least energy, which are those of the analytic weights."""
     radius: np.ndarray
     """ADMM's step, of shape ``(n_problems, 1)``."""
@@ -35,7 +35,9 @@ def least_coherence(
     The objectives are attained by feasible weights, and the gaps bound how far each may lie
     above the largest of the optima.
     """
-    own, lift = (_by_block(matrix, blocks) for matrix in (np.eye(len(projector)), analytic_rows))
+    own, analytic = (
+        _by_block(matrix, blocks) for matrix in (np.eye(len(projector)), analytic_rows)
+    )
     best_lower_bound = 0.0
 
     def in_row_space(rows: np.ndarray) -> np.ndarray:
@@ -44,7 +46,7 @@ def least_coherence(
 
     def feasible(rows: np.ndarray, state: _State) -> np.ndarray:
         rows = in_row_space(rows)
-        return rows + _times(_own_block(state.own - rows, state.own), state.lift)
+        return rows + _times(_own_block(state.own - rows, state.own), state.analytic)
 
     def step(state: _State) -> _State:
         target = feasible(state.rows - state.dual, state) + state.dual
@@ -56,15 +58,17 @@ def least_coherence(
         rows = feasible(state.rows, state)
         upper = _singular_values(_others(rows, state.own)).max(axis=(1, 2))
         # Complete the dual to be orthogonal to the row space: its own block then gives a bound.
-        dual = state.dual - _times(np.einsum("nacb,ndcb->nad", state.dual, state.lift), state.own)
+        dual = state.dual - _times(
+            np.einsum("nacb,ndcb->nad", state.dual, state.analytic), state.own
+        )
         dual -= in_row_space(dual)
         nuclear = _singular_values(_others(dual, state.own)).sum(axis=(1, 2))
         lower = np.abs(np.sum(dual * state.own, axis=(1, 2, 3))) / np.maximum(nuclear, 1e-12)
         best_lower_bound = max(best_lower_bound, float(lower.max()))
         return Certificate(rows, upper, np.maximum(upper - best_lower_bound, 0))
 
-    radius = np.maximum(_singular_values(_others(lift, own)).sum(axis=(1, 2)), 1e-12)[:, None]
-    start = _State(own, lift, 0.3 * radius, lift, np.zeros_like(lift))
+    radius = np.maximum(_singular_values(_others(analytic, own)).sum(axis=(1, 2)), 1e-12)[:, None]
+    start = _State(own, analytic, 0.3 * radius, analytic, np.zeros_like(analytic))
     return iterate(step, certify, start, tol=tol, max_iter=max_iter, check_every=20)
 
 

@@ -4,12 +4,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._runtime.arrays import Array, divide, like, namespace, sample_max, sample_sum, to_host, zeros
+from .._runtime.arrays import Array, divide, namespace, sample_max, sample_sum, zeros
 from ..operators._differences import FiniteDifference, GraphDifference
 from ..operators._linear_map import LinearMap, Operator
 from ..operators._wavelet import UndecimatedWavelet
-
-_ENOUGH_COEFFICIENTS = 2**20
 
 
 class Analysis(LinearMap):
@@ -81,22 +79,3 @@ def check_same_signals(measurement: Operator, analysis: Operator) -> None:
             f"measurement has shape {tuple(measurement.shape)} and analysis has shape "
             f"{tuple(analysis.shape)}. Give both one column for each entry of the signal."
         )
-
-
-def noise_level(analysis: LinearMap, signals: Array) -> tuple[float, float, float]:
-    """Estimate the deviation of white noise in cosparse signals, from their median coefficient.
-
-    Also return the mean squared norms of the operator's rows and of its columns.
-    """
-    n_rows, n_features = analysis.shape
-    stride = max(1, signals.shape[0] * n_rows // _ENOUGH_COEFFICIENTS)
-    white = np.random.default_rng(0).normal(size=(1 + 20_000 // n_features, n_features))
-    observed, expected = (
-        np.abs(to_host(analysis.forward(batch)), dtype=np.float64)
-        for batch in (signals[::stride, :], like(white, signals))
-    )
-    row_energy = float(np.mean(expected**2)) or 1.0
-    if (varies := observed.any(axis=1)).any():  # Silent samples say nothing of the noise.
-        observed = observed[varies]
-    deviation = float(np.median(observed)) / (float(np.median(expected)) or 1.0)
-    return deviation, row_energy, row_energy * n_rows / n_features

@@ -77,7 +77,7 @@ class DenseSystem(System):
     def measure_adjoint(self, values: Array) -> Array:
         return values @ self._sensing
 
-    def lift(self, values: Array) -> Array:
+    def pseudo_inverse(self, values: Array) -> Array:
         return (values / self.gains) @ self.basis[: self.n_measurements, :]
 
     def descend(self, gradient: Array, values: Array, balance: Array) -> tuple[Array, Array]:
@@ -87,19 +87,20 @@ class DenseSystem(System):
 
     def smoothest(self, data: Data, alpha: Array | None, accuracy: float) -> Array:
         if alpha is None:
-            return self.lift(data.values)
+            return self.pseudo_inverse(data.values)
         curvatures = alpha * self.energies + self.squared_gains
         return (self.pad(data.values * self.gains) / curvatures) @ self.basis
 
     def least_squares(
         self, weights: Array, alpha: Array | None, values: Array, start: Array, accuracy: float
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         weights = at_least(weights, _LEAST_WEIGHT)
         basis, patterns = self.unknowns(exact=alpha is None)
         descent = -(weights * self.analysis.forward(start)) @ patterns.T
         if alpha is not None:
             descent += self.pad((values - self.measure(start)) * self.gains) / alpha
-        return start + factorize(self.hessians(weights, alpha))(descent) @ basis
+        signals = start + factorize(self.hessians(weights, alpha))(descent) @ basis
+        return signals, namespace(signals).isfinite(inner(signals, signals))
 
     def unknowns(self, exact: bool) -> tuple[Array, Array]:
         """Return the rows of ``basis`` and ``patterns`` along which a signal may move."""

@@ -41,19 +41,23 @@ def certify_l1(
         primal = primal + inner(residual, residual) / (2 * settings.alpha)
         noise = noise + rounding**2 * inner(data.values, data.values) / settings.alpha
 
-    def gap_of(signs: Array, pulls: Array) -> Array:
-        shrink = 1 / at_least(sample_max(analysis.magnitudes(signs)), 1.0)[:, None]
-        size = shrink**2 * inner(pulls, pulls)
+    def gap_of(analysis_dual: Array, data_dual: Array) -> Array:
+        shrink = 1 / at_least(sample_max(analysis.magnitudes(analysis_dual)), 1.0)[:, None]
+        size = shrink**2 * inner(data_dual, data_dual)
         conjugate = settings.alpha * size / 2 + (allowance(data, settings) * size) ** 0.5
-        dual = shrink * (inner(signs, coefficients) + inner(pulls, residual)) - conjugate
+        dual = (
+            shrink * (inner(analysis_dual, coefficients) + inner(data_dual, residual)) - conjugate
+        )
         return at_least(primal - at_least(dual, 0.0) - noise, 0.0)
 
     hopeful = (gap_of(*multipliers) <= settings.tol * primal) | thorough
-    if settings.max_error > 0:  # A rough lift may fall short of the bound.
+    if settings.max_error > 0:  # A rough pseudo-inverse may fall short of the bound.
         slack = 1e-7 * settings.max_error + rounding * inner(data.values, data.values) * rounding
         hopeful = hopeful & (inner(residual, residual) <= allowance(data, settings) + slack)
-    signs, pulls, repaired = _repair(system, *multipliers, balance, hopeful)
-    gap = xp.where(hopeful & repaired, gap_of(signs, pulls), at_least(primal - noise, 0.0))
+    analysis_dual, data_dual, repaired = _repair(system, *multipliers, balance, hopeful)
+    gap = xp.where(
+        hopeful & repaired, gap_of(analysis_dual, data_dual), at_least(primal - noise, 0.0)
+    )
     objective = primal
     if settings.alpha > 0:
         objective, gap = settings.alpha * primal + data.floor / 2, settings.alpha * gap
@@ -61,31 +65,40 @@ def certify_l1(
     return Certificate(pack(signals, cosupports), objective[:, 0], gap[:, 0])
 
 
-def l1_cosupports(analysis: Analysis, signals: Array, signs: Array, settings: Settings) -> Array:
+def l1_cosupports(
+    analysis: Analysis, signals: Array, analysis_dual: Array, settings: Settings
+) -> Array:
     """At the optimum a row's coefficient is zero or its multiplier is of magnitude one.
 
     Mark the rows that are nearer to the first.
     """
-    sizes, slack = analysis.magnitudes(analysis.forward(signals)), 1 - analysis.magnitudes(signs)
+    sizes, slack = (
+        analysis.magnitudes(analysis.forward(signals)),
+        1 - analysis.magnitudes(analysis_dual),
+    )
     limits = (slack + settings.tol) * sample_max(sizes)[:, None]
     return sizes <= limits + analysis.rounding(signals, settings.precision)[:, None]
 
 
 def _repair(
-    system: System, signs: Array, pulls: Array, balance: Array, wanted: Array
+    system: System, analysis_dual: Array, data_dual: Array, balance: Array, wanted: Array
 ) -> tuple[Array, Array, Array]:
     """Project the multipliers onto ``A'u + M'v = 0``; also return a column of successes."""
-    xp, analysis = namespace(signs), system.analysis
+    xp, analysis = namespace(analysis_dual), system.analysis
 
     def hessian(signals: Array) -> Array:
         measured = system.measure_adjoint(balance * system.measure(signals))
         return analysis.adjoint(analysis.forward(signals)) + measured
 
     def precondition(gradient: Array) -> Array:
-        return system.descend(gradient, xp.zeros_like(pulls), balance)[0]
+        return system.descend(gradient, xp.zeros_like(data_dual), balance)[0]
 
-    defect = (analysis.adjoint(signs) + system.measure_adjoint(pulls)) * xp.astype(
-        wanted, signs.dtype
+    defect = (analysis.adjoint(analysis_dual) + system.measure_adjoint(data_dual)) * xp.astype(
+        wanted, analysis_dual.dtype
     )
     change, solved = conjugate_gradients(hessian, precondition, defect, 1e-4, _MAX_REPAIR_ITER)
-    return signs - analysis.forward(change), pulls - balance * system.measure(change), solved
+    return (
+        analysis_dual - analysis.forward(change),
+        data_dual - balance * system.measure(change),
+        solved,
+    )

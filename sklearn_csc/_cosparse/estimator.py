@@ -1,4 +1,4 @@
-"""Recovery under the cosparse analysis model."""
+"""Solver under the cosparse analysis model."""
 
 import math
 from functools import partial
@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base.arguments import check_flag, check_number, check_option, check_verbose
 from .._base.estimator import Estimator, atomic
+from .._optim.noise import noise_level, white_noise
 from .._optim.solution import Solution, concatenate, warn_unconverged
 from .._runtime.arrays import Array, like, namespace, real_dtype, to_host
 from .._runtime.memory import require_memory
@@ -22,11 +23,10 @@ from ..operators._linear_map import (
     is_complex_operator,
     place_operator,
 )
-from .analysis import noise_level
 from .holdout import hold_out
 from .problem import Settings, unpack
 from .shapes import resolve_analysis
-from .solvers.catalogue import Operators, Recovery, check_unique, make_system
+from .solvers.catalogue import Operators, Solver, check_unique, make_system
 
 
 class CosparseResult(NamedTuple):
@@ -218,9 +218,9 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         result : CosparseResult
         """
         data = self._check_samples(X, "encode")
-        estimate, *report = self._solve(self.measurement_, self._rows(data), with_cosupports=True)
-        signals, cosupports = unpack(estimate, self._n_features_out)
-        return CosparseResult(like(signals, data), like(cosupports, data), *report)
+        solution = self._solve(self.measurement_, self._rows(data), with_cosupports=True)
+        signals, cosupports = unpack(solution.estimate, self._n_features_out)
+        return CosparseResult(like(signals, data), like(cosupports, data), *solution.report)
 
     def inverse_transform(self, X: Any) -> Array:
         """Measure signals.
@@ -295,7 +295,14 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         """Return ``alpha_`` and ``max_error_``."""
         if not (self.measurement_ is None and self.alpha is None and self.max_error is None):
             return float(self.alpha or 0), float(self.max_error or 0)
-        deviation, row_energy, column_energy = noise_level(LinearMap(self.analysis_, rows), rows)
+        analysis, (n_rows, n_features) = LinearMap(self.analysis_, rows), self.analysis_.shape
+
+        def analyse(signals: np.ndarray) -> np.ndarray:
+            return to_host(analysis.forward(like(signals, rows)))
+
+        deviation = noise_level(to_host(rows), analyse)
+        row_energy = float(np.mean(analyse(white_noise((n_features,))) ** 2, dtype=float)) or 1.0
+        column_energy = row_energy * n_rows / n_features
         if self.solver == "l1":
             vector_size = len(self.signal_shape_) if self.isotropic else 1
             # A rule of thumb: for differences, two deviations in 1-D and half of one in 2-D.
@@ -304,6 +311,15 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         if self.solver == "gap" and self.cosparsity is not None:
             return 10 / column_energy, 0.0
         return 0.0, rows.shape[1] * deviation**2
+
+    def _is_frozen(self, name: str) -> bool:
+        """What ``fit`` derives from the noise suits only the formulation that it saw."""
+        is_derived = all(
+            self._as_fitted(each) is None for each in ("measurement", "alpha", "max_error")
+        )
+        return (is_derived and name in ("solver", "isotropic", "cosparsity")) or super()._is_frozen(
+            name
+        )
 
     def _is_complex(self) -> bool:
         return self.measurement_ is not None and is_complex_operator(self.measurement_)
@@ -328,7 +344,7 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         return LinearMap(self.measurement_, signals).forward(signals)
 
     def _operators(self, measurement: Operator | None) -> Operators:
-        return Operators(measurement, self.analysis_, bool(self.isotropic))
+        return Operators(measurement, self.analysis_, bool(self._as_fitted("isotropic")))
 
     def _recover(self, X: Any, method: str) -> Array:
         data = self._check_samples(X, method)
@@ -353,17 +369,19 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
             tol=float(self.tol or 0),
             max_iter=self.transform_max_iter,
             precision=float(namespace(rows).finfo(real_dtype(rows)).eps),
-            cosparsity=self.cosparsity,
+            cosparsity=self._as_fitted("cosparsity"),
             selection_factor=self.selection_factor,
             rows_per_step=self.rows_per_step,
             change_tol=self.change_tol,
             shrink_factor=float(self.shrink_factor),
         )
-        recovery = Recovery(self._operators(measurement), self.solver, settings, self.debias, rows)
-        recover = partial(recovery, with_cosupports=with_cosupports)
-        tasks = recovery.split(rows, n_workers(self.n_jobs))
+        solver = Solver(
+            self._operators(measurement), self._as_fitted("solver"), settings, self.debias, rows
+        )
+        recover = partial(solver, with_cosupports=with_cosupports)
+        tasks = solver.split(rows, n_workers(self.n_jobs))
         solution = concatenate(map_tasks(recover, tasks, self.n_jobs, verbose=self.verbose))
         cure = "Raise transform_max_iter or tol"
         cure += ", and check that some signal can meet max_error." if self.max_error_ else "."
-        warn_unconverged(solution, recovery.settings.tol, cure)
+        warn_unconverged(solution, solver.settings.tol, cure)
         return solution

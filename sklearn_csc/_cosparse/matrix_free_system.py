@@ -18,7 +18,7 @@ from .problem import Data, Settings, System
 MAX_INNER_ITER = 2000
 _NORM_MARGIN = 1.1
 _MAX_GRAM_SIZE = 3000
-_ROUGH_LIFT_ITER = 20
+_ROUGH_INVERSE_ITER = 20
 
 
 class MatrixFreeSystem(System):
@@ -64,7 +64,7 @@ class MatrixFreeSystem(System):
 
     def least_squares(
         self, weights: Array, alpha: Array | None, values: Array, start: Array, accuracy: float
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         descent = -self._hessian(weights, None, start)
         if alpha is not None:
             descent += self.measure_adjoint((values - self.measure(start)) / alpha)
@@ -74,10 +74,10 @@ class MatrixFreeSystem(System):
             if alpha is None
             else 0.0
         )
-        change, _ = conjugate_gradients(
+        change, solved = conjugate_gradients(
             hessian, precondition, descent, accuracy, MAX_INNER_ITER, noise
         )
-        return start + change
+        return start + change, solved
 
     def has_blind_spot(self) -> bool:
         """Try a constant, and what is left of noise after its visible part is solved for."""
@@ -145,7 +145,7 @@ class FourierSystem(MatrixFreeSystem):
     def measure_adjoint(self, values: Array) -> Array:
         return self._signals(self._scatter(values, self._gains / self._copies))
 
-    def lift(self, values: Array) -> Array:
+    def pseudo_inverse(self, values: Array) -> Array:
         return self._signals(self._scatter(values, 1 / self._gains))
 
     def descend(self, gradient: Array, values: Array, balance: Array) -> tuple[Array, Array]:
@@ -186,8 +186,8 @@ class GeneralSystem(MatrixFreeSystem):
     def reduce(self, measurements: Array, settings: Settings) -> Data:
         real = as_real(measurements, self._measurement.is_complex)
         values = real
-        if settings.is_exact or (settings.max_error > 0 and self._lifts_cheaply()):
-            values = self.measure(self.lift(real))
+        if settings.is_exact or (settings.max_error > 0 and self._inverts_cheaply()):
+            values = self.measure(self.pseudo_inverse(real))
         return Data(values, inner(real - values, real - values))
 
     def measure(self, signals: Array) -> Array:
@@ -200,20 +200,20 @@ class GeneralSystem(MatrixFreeSystem):
         values = xp.astype(values, xp.complex128)
         return xp.real(self._measurement.adjoint(values[:, :half] + 1j * values[:, half:]))
 
-    def lift(self, values: Array) -> Array:
+    def pseudo_inverse(self, values: Array) -> Array:
         if self._inverse_gram is not None:
             return self.measure_adjoint(values @ self._inverse_gram)
-        return self._iterate_lift(values, self._few_steps or MAX_INNER_ITER)[0]
+        return self._iterate_pseudo_inverse(values, self._few_steps or MAX_INNER_ITER)[0]
 
-    def lift_roughly(self, values: Array) -> Array:
-        if self._lifts_cheaply():
-            return self.lift(values)
-        return self._iterate_lift(values, _ROUGH_LIFT_ITER)[0]
+    def rough_pseudo_inverse(self, values: Array) -> Array:
+        if self._inverts_cheaply():
+            return self.pseudo_inverse(values)
+        return self._iterate_pseudo_inverse(values, _ROUGH_INVERSE_ITER)[0]
 
-    def _lifts_cheaply(self) -> bool:
+    def _inverts_cheaply(self) -> bool:
         return self._few_steps is not None or self._inverse_gram is not None
 
-    def _iterate_lift(self, values: Array, max_iter: int) -> tuple[Array, Array]:
+    def _iterate_pseudo_inverse(self, values: Array, max_iter: int) -> tuple[Array, Array]:
         def gram(signals: Array) -> Array:
             return self.measure_adjoint(self.measure(signals))
 
@@ -223,7 +223,9 @@ class GeneralSystem(MatrixFreeSystem):
     @cached_property
     def _few_steps(self) -> int | None:
         values = self.measure(self.analysis.probe())
-        return next((n for n in (1, 2, 4) if bool(self._iterate_lift(values, n)[1][0, 0])), None)
+        return next(
+            (n for n in (1, 2, 4) if bool(self._iterate_pseudo_inverse(values, n)[1][0, 0])), None
+        )
 
     @cached_property
     def _inverse_gram(self) -> Array | None:
@@ -252,4 +254,4 @@ class GeneralSystem(MatrixFreeSystem):
         return lambda rows: self._unseen(self._filter(response, self._unseen(rows)))
 
     def _unseen(self, signals: Array) -> Array:
-        return signals - self.lift(self.measure(signals))
+        return signals - self.pseudo_inverse(self.measure(signals))

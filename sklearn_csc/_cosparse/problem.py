@@ -63,7 +63,7 @@ class System(ABC):
         """Apply its adjoint."""
 
     @abstractmethod
-    def lift(self, values: Array) -> Array:
+    def pseudo_inverse(self, values: Array) -> Array:
         """Return signals that have these measurements."""
 
     @abstractmethod
@@ -82,8 +82,8 @@ class System(ABC):
         values: Array,
         start: Array,
         accuracy: float,
-    ) -> Array:
-        """Minimise ``||values - M x||^2 + alpha * sum(weights * (A x)^2)``.
+    ) -> tuple[Array, Array]:
+        """Minimise ``||values - M x||^2 + alpha * sum(weights * (A x)^2)``, with the successes.
 
         ``alpha=None`` is the limit of an exact fit, which ``start`` must then have. An iterative
         method improves on ``start`` by about the factor ``accuracy``.
@@ -95,13 +95,17 @@ class System(ABC):
 
     def smoothest(self, data: Data, alpha: Array | None, accuracy: float) -> Array:
         """Solve the least-squares problem with all weights one, where every solver starts."""
-        start = self.lift(data.values) if alpha is None else 0 * self.measure_adjoint(data.values)
+        start = (
+            self.pseudo_inverse(data.values)
+            if alpha is None
+            else 0 * self.measure_adjoint(data.values)
+        )
         weights = namespace(start).ones_like(self.analysis.forward(start))
-        return self.least_squares(weights, alpha, data.values, start, accuracy)
+        return self.least_squares(weights, alpha, data.values, start, accuracy)[0]
 
-    def lift_roughly(self, values: Array) -> Array:
+    def rough_pseudo_inverse(self, values: Array) -> Array:
         """Return signals whose measurements are near these, at a modest cost."""
-        return self.lift(values)
+        return self.pseudo_inverse(values)
 
     def coefficient_scale(self, data: Data) -> Array:
         """Return the size of a typical coefficient, were signals as rough as they are large."""
@@ -120,8 +124,8 @@ class System(ABC):
             return signals
         residual = self.measure(signals) - data.values
         if settings.is_exact:
-            return signals - self.lift(residual)
-        direction = self.lift_roughly(residual)
+            return signals - self.pseudo_inverse(residual)
+        direction = self.rough_pseudo_inverse(residual)
         change = self.measure(direction)
         excess = at_least(inner(residual, residual) - allowance(data, settings), 0.0)
         slope, curvature = inner(residual, change), inner(change, change)

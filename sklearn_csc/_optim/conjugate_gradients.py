@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .._runtime.arrays import Array, divide, is_host, namespace
-from .._runtime.tasks import check_cancelled
+from .._runtime.threads import check_cancelled
 
 _DEVICE_CHECK_EVERY = 10
 
@@ -17,7 +17,7 @@ def conjugate_gradients(
     apply: Callable[[Array], Array],
     precondition: Callable[[Array], Array],
     right_side: Array,
-    accuracy: float,
+    accuracy: float | Array,
     max_iter: int,
     noise: float = 0.0,
 ) -> tuple[Array, Array]:

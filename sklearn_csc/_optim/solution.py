@@ -1,7 +1,8 @@
-"""The result that every solver returns."""
+"""The result that every solver returns, and the warning for one that fell short."""
 
 import warnings
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,21 @@ import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime.arrays import Array, divide, namespace
+
+
+class Status(IntEnum):
+    """Why a solver stopped work on a sample."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    MAX_ITER = 2
+    STALLED = 3
+    """The gap stopped falling."""
+    INFEASIBLE = 4
+    """A bound on the error was not met, and perhaps cannot be."""
+    DIVERGED = 5
+    REFIT_FAILED = 6
+    """The solver converged, but the debiasing after it did not."""
 
 
 class Solution(NamedTuple):
@@ -20,31 +36,80 @@ class Solution(NamedTuple):
     dual_gap: np.ndarray
     """A bound on the objective's excess over the optimum; NaN where the method has none."""
     n_iter: np.ndarray
-    converged: np.ndarray
+    status: np.ndarray
+    dual: Array | None = None
+    """The dual variables, from solvers whose callers have a use for them."""
+
+    @classmethod
+    def of_one(
+        cls, estimate: Array, objective: float, dual_gap: float, n_iter: int, status: Status
+    ) -> "Solution":
+        """Return the solution of a single sample."""
+        return cls(estimate, *(np.array([each]) for each in (objective, dual_gap, n_iter, status)))
+
+    @classmethod
+    def exact(cls, estimate: Array, objective: np.ndarray) -> "Solution":
+        """Return a solution that took no iteration."""
+        count = np.zeros(len(objective), np.int64)
+        return cls(estimate, objective, np.zeros(len(objective)), count, count + Status.CONVERGED)
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.status == Status.CONVERGED
+
+    @property
+    def report(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The last four fields of every public result."""
+        return self.objective, self.dual_gap, self.n_iter, self.converged
+
+    def unless(self, failed: np.ndarray, status: Status) -> "Solution":
+        """Give another status to the converged samples that failed a later test."""
+        return self._replace(status=np.where(self.converged & failed, status, self.status))
 
 
 def concatenate(solutions: Sequence[Solution]) -> Solution:
     """Join the solutions of consecutive batches."""
-    if len(solutions) == 1:
-        return solutions[0]
-    estimates, *reports = zip(*solutions, strict=True)
-    if scipy.sparse.issparse(estimates[0]):
-        estimate = scipy.sparse.vstack(estimates, format="csr")
-    else:
-        estimate = namespace(estimates[0]).concat(estimates, axis=0)
-    return Solution(estimate, *(np.concatenate(report) for report in reports))
+    return Solution(*map(join, zip(*solutions, strict=True)))
+
+
+def join(batches: Sequence[Array]) -> Array:
+    """Join arrays of any library along their first axis."""
+    if len(batches) == 1 or batches[0] is None:
+        return batches[0]
+    if scipy.sparse.issparse(batches[0]):
+        return scipy.sparse.vstack(batches, format="csr")
+    return namespace(batches[0]).concat(batches, axis=0)
+
+
+_CURES = {
+    Status.STALLED: (
+        "The gap had stopped falling, as it does at the limit of rounding. Raise tol, or use "
+        "float64."
+    ),
+    Status.DIVERGED: (
+        "The objective overflowed. Check that any operator's rmatvec is the adjoint of its "
+        "matvec, and rescale very large data."
+    ),
+}
 
 
 def warn_unconverged(solution: Solution, tol: float, cure: str, name: str = "tol") -> None:
-    """Warn with the gap reached if any sample missed its tolerance."""
-    missed = ~solution.converged
-    if not missed.any():
-        return
-    worst = np.max(divide(solution.dual_gap, np.abs(solution.objective))[missed])
-    reached = f": the relative duality gap reached is {worst:.2e}" if np.isfinite(worst) else ""
-    warnings.warn(
-        f"{missed.sum()} of {missed.size} samples did not converge to {name}={tol:g} in "
-        f"{solution.n_iter[missed].max()} iterations{reached}. {cure}",
-        ConvergenceWarning,
-        stacklevel=3,
-    )
+    """Warn of the samples that fell short, for each reason. ``cure`` is the estimator's own."""
+    for status in np.unique(solution.status[~solution.converged]):
+        missed = solution.status == status
+        if status == Status.REFIT_FAILED:
+            finding = (
+                "were debiased only in part: the least-squares refit did not converge, since the "
+                "columns that it fits are nearly dependent. Raise alpha, or pass debias=False."
+            )
+        else:
+            with np.errstate(invalid="ignore"):
+                gap = np.max(divide(solution.dual_gap, np.abs(solution.objective))[missed])
+            reached = f": the relative duality gap reached is {gap:.2e}" if np.isfinite(gap) else ""
+            finding = (
+                f"did not converge to {name}={tol:g} in {solution.n_iter[missed].max()} "
+                f"iterations{reached}. {_CURES.get(status, cure)}"
+            )
+        warnings.warn(
+            f"{missed.sum()} of {missed.size} samples {finding}", ConvergenceWarning, stacklevel=3
+        )

@@ -1,13 +1,15 @@
-"""The loop that owns stopping for the batched array API solvers."""
+"""The one stopping rule, and the loop that applies it for solvers with dense iterates."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy.sparse
 
-from .._runtime.arrays import Array, like, namespace, to_host
-from .._runtime.tasks import check_cancelled, report_gap
-from .solution import Solution, concatenate
+from .._runtime.arrays import Array, is_host, like, namespace, to_host
+from .._runtime.progress import report_gap
+from .._runtime.threads import check_cancelled
+from .solution import Solution, Status, join
 
 State = TypeVar("State", bound=tuple)
 
@@ -18,6 +20,41 @@ class Certificate(NamedTuple):
     estimate: Array
     objective: Array
     dual_gap: Array
+
+
+class Progress:
+    """Each sample's latest certificate, and whether it is still being solved.
+
+    A sample has converged once its gap is at most ``tol`` times its objective.
+    """
+
+    def __init__(self, n_samples: int, tol: float, max_iter: int) -> None:
+        self.tol, self.max_iter = tol, max_iter
+        self.objective, self.dual_gap = np.zeros((2, n_samples))
+        self.n_iter, self.status = np.zeros((2, n_samples), np.int64)
+        self.running = np.ones(n_samples, bool)
+
+    def record(
+        self, n_iter: int, samples: np.ndarray | slice, objective: np.ndarray, dual_gap: np.ndarray
+    ) -> None:
+        """Take the certificates of some running samples, and stop those that are done."""
+        self.objective[samples], self.dual_gap[samples] = objective, np.maximum(dual_gap, 0)
+        self.n_iter[samples] = n_iter
+        finite = np.isfinite(objective)
+        met = dual_gap <= self.tol * np.abs(np.where(finite, objective, 0))
+        otherwise = Status.MAX_ITER if n_iter >= self.max_iter else Status.RUNNING
+        self.stop(
+            samples, np.where(finite, np.where(met, Status.CONVERGED, otherwise), Status.DIVERGED)
+        )
+        report_gap(n_iter, self.objective, self.dual_gap)
+
+    def stop(self, samples: np.ndarray | slice, status: Status | np.ndarray) -> None:
+        """Give some running samples a reason to stop."""
+        self.status[samples] = status
+        self.running[samples] = self.status[samples] == Status.RUNNING
+
+    def solution(self, estimate: Array) -> Solution:
+        return Solution(estimate, self.objective, self.dual_gap, self.n_iter, self.status)
 
 
 def iterate(
@@ -32,13 +69,11 @@ def iterate(
     """Repeat ``step`` until each sample's gap is at most ``tol`` times its objective.
 
     ``state`` is a named tuple of arrays (or ``None``, or nested named tuples) whose first axis
-    runs over the samples; it includes the data. A sample leaves the batch at the first check
-    that it passes, so its answer does not depend on its neighbours. The check is the only point
-    at which anything is copied to the host.
+    runs over the samples; it includes the data. A sample's answer is that of the first check
+    that it passes, so it does not depend on its neighbours. The check is the only point at which
+    anything is copied to the host.
     """
-    finished: list[Solution] = []
-    order: list[np.ndarray] = []
-    remaining = None
+    estimates, order, progress = [], [], None
     for n_iter in range(1, max_iter + 1):
         check_cancelled()
         state = step(state)
@@ -46,27 +81,32 @@ def iterate(
             continue
         estimate, *figures = certify(state)
         objective, gap = to_host(namespace(estimate).stack(figures)).astype(np.float64)
-        report_gap(n_iter, objective, gap)
-        remaining = np.arange(len(gap)) if remaining is None else remaining
-        converged = gap <= tol * np.abs(objective)
-        leaving = converged | (n_iter == max_iter)
-        if not leaving.any():
+        if progress is None:
+            progress, batch = Progress(len(gap), tol, max_iter), np.arange(len(gap))
+        before = progress.running[batch]
+        progress.record(n_iter, batch[before], objective[before], gap[before])
+        running = progress.running[batch]
+        if not (leaving := before & ~running).any():
             continue
-        report = Solution(estimate, objective, gap, np.full(len(gap), n_iter), converged)
-        finished.append(take_samples(report, np.flatnonzero(leaving)))
-        order.append(remaining[leaving])
-        if leaving.all():
+        estimates.append(take_samples(estimate, np.flatnonzero(leaving)))
+        order.append(batch[leaving])
+        if not running.any():
             break
-        state, remaining = take_samples(state, np.flatnonzero(~leaving)), remaining[~leaving]
-    return take_samples(concatenate(finished), np.argsort(np.concatenate(order)))
+        # On a GPU each size of batch leaves FFT plans behind, so there it shrinks only by halves.
+        if is_host(estimate) or 2 * running.sum() <= len(batch):
+            state, batch = take_samples(state, np.flatnonzero(running)), batch[running]
+    assert progress is not None
+    return progress.solution(take_samples(join(estimates), np.argsort(np.concatenate(order))))
 
 
-def take_samples(batch: Any, samples: np.ndarray) -> Any:
+def take_samples(batch: Any, samples: np.ndarray | slice) -> Any:
     """Select samples from an array, or from every array in a named tuple."""
     if batch is None:
         return None
     if isinstance(batch, tuple):
         return type(batch)(*(take_samples(field, samples) for field in batch))
+    if isinstance(samples, slice):
+        return batch[samples] if scipy.sparse.issparse(batch) else batch[samples, ...]
     if np.array_equal(samples, np.arange(batch.shape[0])):
         return batch
     return namespace(batch).take(batch, like(samples, batch), axis=0)

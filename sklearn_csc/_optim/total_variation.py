@@ -11,6 +11,7 @@ import numpy as np
 
 from .._runtime.arrays import (
     Array,
+    contiguous,
     is_host,
     like,
     namespace,
@@ -22,14 +23,6 @@ from .._runtime.arrays import (
 from .solution import Solution
 from .stopping import Certificate, iterate
 from .total_variation_kernels import certificate_sums, denoise_series, dual_ascent_step
-
-
-class Denoised(NamedTuple):
-    """A solution, and the dual point that certifies it and can start the next solve."""
-
-    solution: Solution
-    dual: Array
-    """Shape ``(n_samples, n_axes, *spatial)``; zero at the far end of each axis."""
 
 
 class _State(NamedTuple):
@@ -50,27 +43,28 @@ def denoise_total_variation(
     tol: float = 1e-4,
     max_iter: int = 10_000,
     dual: Array | None = None,
-) -> Denoised:
+) -> Solution:
     """Minimise ``0.5 * ||signal - x||^2 + weight * TV(x)`` for each of ``(n_samples, *spatial)``.
 
     ``TV`` sums the forward differences inside the grid: their absolute values or, if
     ``isotropic``, their Euclidean norm at each entry. ``tol`` bounds the duality gap divided by
-    the objective. ``dual`` is an earlier result's, for a warm start; it is left unchanged.
+    the objective. ``dual`` is an earlier result's, for a warm start; it is left unchanged. Its
+    shape is ``(n_samples, n_axes, *spatial)``, with zeros at the far end of each axis.
     """
     xp, n_samples, shape = namespace(signals), signals.shape[0], tuple(signals.shape[1:])
     if dual is None or weight == 0:
         dual = zeros((n_samples, len(shape), *shape), signals)
     if weight == 0:
-        nothing = np.zeros(n_samples)
-        copy = xp.asarray(signals, copy=True)
-        return Denoised(Solution(copy, nothing, nothing, nothing.astype(int), nothing == 0), dual)
+        return Solution.exact(xp.asarray(signals, copy=True), np.zeros(n_samples))._replace(
+            dual=dual
+        )
     weight = float(weight)
     mean = xp.mean(signals, axis=tuple(range(1, signals.ndim)), keepdims=True)
-    data = _contiguous(signals - mean)
+    data = contiguous(signals - mean)
     data /= weight
     flat = 0.5 * sample_sum(data * data, precise=True)
-    answer = _contiguous(xp.concat([data[:, None, ...], dual], axis=1))
-    ahead = _contiguous(xp.asarray(dual, copy=True))
+    answer = contiguous(xp.concat([data[:, None, ...], dual], axis=1))
+    ahead = contiguous(xp.asarray(dual, copy=True))
     state = _State(data, answer, ahead, flat, np.zeros(n_samples, dtype=int))
     if is_host(data) and len(shape) == 1:
         step, max_iter = _solve_series, 1
@@ -79,16 +73,12 @@ def denoise_total_variation(
     certify = partial(_certify, isotropic=isotropic)
     found = iterate(step, certify, state, tol=tol, max_iter=max_iter, check_every=10)
     scales = like(weight * (found.objective < to_host(flat)), data)
-    solution = found._replace(
+    return found._replace(
         estimate=found.estimate[:, 0, ...] * per_sample(scales, data) + mean,
         objective=found.objective * weight**2,
         dual_gap=found.dual_gap * weight**2,
+        dual=found.estimate[:, 1:, ...],
     )
-    return Denoised(solution, found.estimate[:, 1:, ...])
-
-
-def _contiguous(array: Array) -> Array:
-    return np.ascontiguousarray(array) if is_host(array) else array
 
 
 def _schedule(state: _State) -> tuple[float, float]:

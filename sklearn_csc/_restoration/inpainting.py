@@ -5,7 +5,7 @@ import scipy.ndimage
 
 from .._optim.conjugate_gradients import conjugate_gradients
 from .._runtime.arrays import divide
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool
 from .patch_shrinkage import PatchShrinkage
 
 _N_STEPS = 20
@@ -18,12 +18,12 @@ _TENSION = 0.02
 _SMOOTHING_STEPS = 30
 
 
-def fill_holes(signal: np.ndarray, atoms: np.ndarray, adapt: bool, team: Team) -> np.ndarray:
+def fill_holes(signal: np.ndarray, atoms: np.ndarray, adapt: bool, pool: ThreadPool) -> np.ndarray:
     """Fill the NaN of a ``(n_channels, *spatial)`` signal, given orthonormal atoms."""
     missing, estimate = np.isnan(signal), smooth_fill(signal)
     steps = (np.diff(estimate, axis=axis) for axis in range(1, signal.ndim))
     roughness = max(float(np.sqrt(np.sum(step**2) / signal.size)) for step in steps)
-    coder = PatchShrinkage(estimate, atoms, team)
+    coder = PatchShrinkage(estimate, atoms, pool)
     for n_step, threshold in enumerate(np.geomspace(_FIRST_THRESHOLD, _LAST_THRESHOLD, _N_STEPS)):
         if adapt and n_step in _ADAPT_AT:
             coder.adapt(estimate, _TRAINING_THRESHOLD * roughness, _TRAINING_STEPS)

@@ -12,8 +12,7 @@ import numpy as np
 
 from .._convolutional.model.stripes import Bands
 from .._convolutional.model.windows import patch_windows
-from .._runtime.tasks import check_cancelled
-from .._runtime.threads import Team
+from .._runtime.threads import ThreadPool, check_cancelled
 
 _BAND_ENTRIES = 2**18
 _TRAINING_PATCHES = 20_000
@@ -23,8 +22,8 @@ _INERTIA = 1e-4
 class PatchShrinkage:
     """The atoms for one signal, and the passes over its patches."""
 
-    def __init__(self, signal: np.ndarray, atoms: np.ndarray, team: Team) -> None:
-        self._shape, self._team = atoms.shape[1:], team
+    def __init__(self, signal: np.ndarray, atoms: np.ndarray, pool: ThreadPool) -> None:
+        self._shape, self._pool = atoms.shape[1:], pool
         self._atoms = atoms.reshape(len(atoms), -1).astype(signal.dtype)
         flat = signal.reshape(len(signal), -1)
         self._colours = np.linalg.eigh(np.atleast_2d(np.cov(flat, bias=True)))[1].astype(flat.dtype)
@@ -78,7 +77,7 @@ class PatchShrinkage:
             codes *= gains
             sums[band] = bands.slab(self._atoms.T @ codes)
 
-        self._team.run(visit, range(len(slabs)))
+        self._pool.map(visit, range(len(slabs)))
         trust = np.concatenate(trusts, axis=2).reshape(len(signal), 1, *bands.windows.counts)
         average = bands.join(sums) / bands.windows.spread(trust)
         inside = (

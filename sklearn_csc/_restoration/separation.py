@@ -5,25 +5,25 @@
 over the cartoon, the codes and the atoms in turn, each from where the last round left it.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._convolutional.learning.atom_update import code_shards, update_atoms
 from .._convolutional.learning.constraints import AtomConstraints
 from .._convolutional.learning.shards import make_shard
-from .._convolutional.objective.problems import Lasso
-from .._convolutional.solvers.l1inf.admm import mass_admm
-from .._convolutional.solvers.l1inf.duality_gap import even_share, whole_stripes
-from .._convolutional.solvers.working_set import working_set
+from .._convolutional.objective.l1inf import even_weight, whole_stripes
+from .._convolutional.objective.problems import PenalizedProblem
+from .._convolutional.solvers.catalogue import FORMULATIONS
 from .._convolutional.working_set.synthesis import reconstruct
 from .._optim.solution import Solution
 from .._optim.total_variation import denoise_total_variation
 from .._runtime.arrays import Array
-from .._runtime.workers import residents
+from .._runtime.workers import hold_shards
 
-PENALTIES = {"l1inf": (mass_admm, 10), "l1": (working_set, 2)}
-"""Each penalty's solver, and its iterations in one round."""
+PENALTIES = {"l1inf": 10, "l1": 2}
+"""The iterations in one round of each penalty's solver."""
 _TOL, _TV_STEPS = 1e-3, 60
 
 
@@ -50,28 +50,30 @@ class Separation(NamedTuple):
 
     def cartoon(self, signal: np.ndarray, dual: Array = None) -> tuple[np.ndarray, Array]:
         """Return the cartoon step's answer for ``(n_channels, *spatial)``, and its warm start."""
-        found, dual = denoise_total_variation(
+        found = denoise_total_variation(
             signal, self.tv_weight, tol=_TOL, max_iter=_TV_STEPS, dual=dual
         )
-        return found.estimate, dual
+        return found.estimate, found.dual
 
     def solve(self, signal: np.ndarray, atoms: np.ndarray) -> np.ndarray:
         """Return the cartoon, given the first atoms."""
-        (cartoon, dual), (solver, n_steps) = self.cartoon(signal), PENALTIES[self.penalty]
-        problem = Lasso((signal - cartoon)[None], atoms, "full", self.alpha)
+        (cartoon, dual), formulation = self.cartoon(signal), FORMULATIONS[self.penalty]
+        solver = formulation.solvers["working_set"].until(_TOL, PENALTIES[self.penalty])
+        problem = PenalizedProblem(
+            (signal - cartoon)[None], atoms, "full", penalty=formulation.penalty(), alpha=self.alpha
+        )
         if self.penalty == "l1inf":
-            problem = problem._replace(alpha=self.alpha / even_share(whole_stripes(problem)))
+            problem = problem.replace(alpha=self.alpha / even_weight(whole_stripes(problem)))
         codes = None
 
-        def code(problem: Lasso, _: int, start: Array) -> Solution:
+        def code(problem: PenalizedProblem, **options: Any) -> Solution:
             nonlocal codes
-            found = solver(
-                problem, tol=_TOL, max_iter=n_steps, start=start, n_threads=self.n_threads
-            )
+            found = solver.solve(problem, **options)
             codes = found.estimate
             return found
 
-        with residents([lambda: make_shard(problem, code)], n_jobs=1) as shards:
+        make = partial(make_shard, solve=solver._replace(solve=code))
+        with hold_shards(make, [problem], self.n_threads) as shards:
             for _ in range(self.n_rounds):
                 statistics = code_shards(shards, atoms, replaced=np.zeros(len(atoms), bool))
                 if self.adapt:

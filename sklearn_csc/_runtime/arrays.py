@@ -56,16 +56,13 @@ def _without_waits(compatible: ModuleType) -> ModuleType:
     return xp
 
 
-def on_gpu_of(value: object) -> AbstractContextManager[Any]:
-    """Make current the GPU of a CuPy array, or of the first one in a tuple; else do nothing.
+def on_gpu_of(value: Any) -> AbstractContextManager[Any]:
+    """Make current the GPU of a CuPy array; else do nothing.
 
     CuPy computes and allocates on the thread's current GPU, wherever the operands are.
     """
-    for part in value if isinstance(value, tuple) else (value,):
-        array: Array = part.data if is_gpu_sparse(part) else part
-        if array_api_compat.is_cupy_array(array):
-            return array.device
-    return nullcontext()
+    array: Array = value.data if is_gpu_sparse(value) else value
+    return array.device if array_api_compat.is_cupy_array(array) else nullcontext()
 
 
 def device_of(array: Array) -> Any:
@@ -90,7 +87,8 @@ def like(values: Any, reference: Array, dtype: Any = None) -> Array:
     """Put ``values`` in the namespace and on the device of ``reference``.
 
     Unless ``dtype`` is given, floats take the precision of ``reference`` (complex values stay
-    complex, real ones real), and integers and booleans keep their type.
+    complex, real ones real), and integers and booleans keep their type. A device without
+    float64 gets the 32-bit types.
     """
     xp, device = namespace(reference), device_of(reference)
     if not array_api_compat.is_array_api_obj(values) or namespace(values) is not xp:
@@ -101,9 +99,33 @@ def like(values: Any, reference: Array, dtype: Any = None) -> Array:
             dtype = real_dtype(reference)
         elif is_complex(values):
             dtype = complex_dtype(reference)
+    if not has_double(reference):
+        dtype = _narrowed(xp, getattr(xp, _type_name(values)) if dtype is None else dtype)
     if is_host(values) and not is_host(reference):
         values = np.array(values, order="C")  # PyTorch refuses read-only and reversed views.
     return xp.asarray(values, dtype=dtype, device=device)
+
+
+def has_double(array: Array) -> bool:
+    """Tell whether the device of ``array`` has float64, which Apple's GPUs, for one, lack."""
+    if is_host(array) or array_api_compat.is_cupy_array(array):
+        return True
+    return _offers_double(namespace(array), device_of(array))
+
+
+@cache
+def _offers_double(xp: ModuleType, device: Any) -> bool:
+    return "float64" in xp.__array_namespace_info__().dtypes(device=device)
+
+
+def _type_name(array: Array) -> str:
+    return str(array.dtype).rpartition(".")[2]
+
+
+def _narrowed(xp: ModuleType, dtype: Any) -> Any:
+    return {xp.float64: xp.float32, xp.complex128: xp.complex64, xp.int64: xp.int32}.get(
+        dtype, dtype
+    )
 
 
 def is_complex(array: Array) -> bool:
@@ -129,6 +151,14 @@ def zeros(shape: tuple[int, ...], reference: Array, dtype: Any = None) -> Array:
     return namespace(reference).zeros(shape, dtype=dtype, device=device_of(reference))
 
 
+def contiguous(array: Array) -> Array:
+    """Lay an array out in C order, copying it only if need be."""
+    if is_host(array):
+        return np.ascontiguousarray(array)
+    xp = namespace(array)
+    return xp.reshape(xp.reshape(array, (-1,)), array.shape)
+
+
 def per_sample(values: Array, batch: Array) -> Array:
     """Shape one value for each sample so that it broadcasts against ``batch``."""
     return namespace(batch).reshape(values, (-1,) + (1,) * (batch.ndim - 1))
@@ -138,6 +168,12 @@ def sample_sum(batch: Array, *, precise: bool = False) -> Array:
     """Sum over all axes but the first; in float64 if ``precise``, as certificates need."""
     xp = namespace(batch)
     return xp.sum(batch, axis=tuple(range(1, batch.ndim)), dtype=xp.float64 if precise else None)
+
+
+def precise_inner(left: Array, right: Array) -> Array:
+    """Return each sample's inner product, in double precision."""
+    xp = namespace(left)
+    return sample_sum(xp.astype(left, xp.float64) * xp.astype(right, xp.float64))
 
 
 def sample_max(batch: Array) -> Array:

@@ -1,11 +1,18 @@
 """The one way in which kernels are compiled."""
 
+import hashlib
+import re
+import sys
 from collections.abc import Callable
+from functools import cache
+from importlib.util import resolve_name
 from typing import Any
 
 import numba
 
 _njit: Any = numba.njit  # Its type stubs omit the options that begin with `_` or `no_`.
+
+_RELATIVE_IMPORT = re.compile(r"^from (\.[\w.]*) import", re.MULTILINE)
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -41,7 +48,18 @@ def lean_helper(function: Callable[..., Any]) -> Any:
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    # Numba checks only the kernel's own file, but it names the cached code after the kernel.
+    function.__qualname__ += f"_{_digest(function.__module__)}"
     try:
         return _njit(cache=True, no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no writable folder.
         return _njit(**options, **_OPTIONS)(function)
+
+
+@cache
+def _digest(name: str) -> str:
+    """Hash the sources of a module and of all that it imports from the package."""
+    module: Any = sys.modules[name]
+    source = module.__loader__.get_source(name) or ""
+    imported = (resolve_name(each, module.__package__) for each in _RELATIVE_IMPORT.findall(source))
+    return hashlib.sha256("".join([source, *map(_digest, imported)]).encode()).hexdigest()[:12]

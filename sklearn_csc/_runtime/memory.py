@@ -1,32 +1,47 @@
 """Refusing work that cannot fit in memory, and batching the work that can."""
 
 import contextlib
-import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 BATCH_BYTES = 2**29
 """The working memory that one batch of samples may take, on the host or on a device."""
 
 _ALWAYS_FITS = 2**26
-_UNKNOWN_LIMIT = 2**40
+_CGROUP_LIST, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_limit() -> int:
-    """Return the least of the machine's memory, the container's and the process's cap, in bytes."""
-    limits = [_UNKNOWN_LIMIT]
+    """Return the least of the machine's memory, the job's and the process's cap, in bytes."""
+    limits = [psutil.virtual_memory().total]
     if sys.platform != "win32":
         import resource
 
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         limits += [resource.getrlimit(cap)[0] for cap in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for cgroup_file in ("memory.max", "memory/memory.limit_in_bytes"):
+    for path in _cgroup_limit_files():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", cgroup_file).read_text()))
+            limits.append(int(path.read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Yield the limits of this process's cgroup and of all above it, in versions 1 and 2."""
+    lines = ["0::/", "1:memory:/"]  # A container sees its own group as the root.
+    with contextlib.suppress(OSError):
+        lines += _CGROUP_LIST.read_text().splitlines()
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:
+                yield _CGROUP_ROOT / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield _CGROUP_ROOT / "memory" / folder / "memory.limit_in_bytes"
 
 
 def require_memory(n_bytes: float, what: str, cure: str = "Use a smaller problem.") -> None:

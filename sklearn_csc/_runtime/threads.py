@@ -1,32 +1,58 @@
-"""Threads that share the tiles of one solve."""
+"""The threads of one call: how they share tasks, and how they are stopped."""
 
 import math
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from concurrent.futures import Future
+from contextlib import ExitStack, suppress
+from contextvars import Context, ContextVar, copy_context
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any, Self, TypeVar
 
 import numpy as np
+from sklearn import get_config, set_config
 
-from .tasks import check_cancelled
+from .blas import single_threaded_blas
+
+Result = TypeVar("Result")
 
 _TASK_WORK = 5e6
 _LEAST_SHARED_WORK = 1e6
 
+_failures: ContextVar[tuple[list[BaseException], ...]] = ContextVar("failures", default=())
+"""What has gone wrong in each round of tasks that the running code is a part of."""
 
-class Team:
-    """Runs round after round of short compiled tasks, with the calling thread as a worker."""
+
+def check_cancelled() -> None:
+    """End a task if another of its round failed or was interrupted. Solvers call this often."""
+    if any(_failures.get()):
+        raise InterruptedError("The call that started this task has ended.")
+
+
+class ThreadPool:
+    """Runs round after round of tasks, with the calling thread as one of its threads.
+
+    It stands in for joblib's threads, whose polling adds 10 to 20 ms: more than many solves take.
+    Tasks see the caller's scikit-learn and NumPy settings. With several threads, use ``with``.
+    """
 
     def __init__(self, n_threads: int = 1) -> None:
         self.n_threads = n_threads
-        self._pool = ThreadPoolExecutor(n_threads - 1) if n_threads > 1 else None
+        self._helpers: list[Thread] = []
+        self._jobs: SimpleQueue[tuple[Future, Context, Callable[[], None]] | None] = SimpleQueue()
+        self._limit = ExitStack()
 
     def __enter__(self) -> Self:
+        if self.n_threads > 1:
+            self._limit.enter_context(single_threaded_blas())
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._pool is not None:
-            self._pool.shutdown()
+        with self._limit:
+            self._jobs.put(None)
+            for helper in self._helpers:
+                helper.join()
 
     def share(self, items: np.ndarray, multiply_adds: float) -> list[np.ndarray]:
         """Deal items out into tasks, given their total work at the rate of a coordinate update.
@@ -39,27 +65,64 @@ class Team:
         )
         return [items[first::n_tasks].copy() for first in range(n_tasks)]
 
-    def run(self, function: Callable[[Any], object], tasks: Iterable[Any]) -> None:
-        """Call ``function`` on every task, and return when all have finished."""
-        queue = deque(tasks)
-        if self._pool is None:
-            return _drain(function, queue)
-        n_helpers = min(self.n_threads, len(queue)) - 1
-        helpers = [self._pool.submit(_drain, function, queue) for _ in range(n_helpers)]
+    def map(self, function: Callable[..., Result], *items: Iterable[Any]) -> list[Result]:
+        """Return what the built-in ``map`` gives, as a list. The first failure ends all tasks."""
+        queue = deque(enumerate(zip(*items, strict=True)))
+        results: list[Any] = [None] * len(queue)
+
+        def drain() -> None:
+            while queue:
+                check_cancelled()
+                try:
+                    index, arguments = queue.popleft()
+                except IndexError:
+                    return
+                results[index] = function(*arguments)
+
+        if (n_helpers := min(self.n_threads, len(queue)) - 1) > 0:
+            self._run_together(drain, n_helpers)
+        else:
+            drain()
+        return results
+
+    def _run_together(self, work: Callable[[], None], n_helpers: int) -> None:
+        failures: list[BaseException] = []
+
+        def guarded() -> None:
+            try:
+                work()
+            except BaseException as error:
+                failures.append(error)
+
+        token = _failures.set((*_failures.get(), failures))
         try:
-            _drain(function, queue)
+            jobs = [self._submit(guarded, index) for index in range(n_helpers)]
+            guarded()
+            for job in jobs:
+                while not (job.cancel() or job.done()):
+                    # A wait with no timeout would be deaf to Ctrl-C on Windows and in notebooks.
+                    with suppress(TimeoutError):
+                        job.result(timeout=0.1)
+        except BaseException as error:
+            failures.insert(0, error)
         finally:
-            queue.clear()
-            for helper in helpers:
-                if not helper.cancel():
-                    helper.result()
+            _failures.reset(token)
+        if failures:
+            raise failures[0]
 
+    def _submit(self, work: Callable[[], None], index: int) -> Future:
+        job: Future = Future()
+        self._jobs.put((job, copy_context(), work))
+        if index == len(self._helpers):
+            helper = Thread(target=self._serve, args=(get_config(),), daemon=True)
+            helper.start()
+            self._helpers.append(helper)
+        return job
 
-def _drain(function: Callable[[Any], object], queue: deque[Any]) -> None:
-    while True:
-        check_cancelled()
-        try:
-            task = queue.popleft()
-        except IndexError:
-            return
-        function(task)
+    def _serve(self, config: dict[str, Any]) -> None:
+        set_config(**config)
+        with single_threaded_blas():
+            for job, context, work in iter(self._jobs.get, None):
+                if job.set_running_or_notify_cancel():
+                    job.set_result(context.run(work))
+        self._jobs.put(None)  # The end is passed on to the next helper.

@@ -1,98 +1,76 @@
-"""Objects that stay with their workers between calls, so that only small messages travel."""
+"""Shards that stay with their workers between calls, so that only small messages travel."""
 
 import copy
-import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from operator import attrgetter, methodcaller
 from typing import Any, Protocol
 
-from joblib.parallel import get_active_backend
+from .blas import single_threaded_blas
+from .cluster import Cluster, cluster, uses_cluster
+from .tasks import n_workers, threads_per_task
+from .threads import ThreadPool
 
-from .arrays import on_gpu_of
-from .tasks import single_threaded_blas, threads_per_task
-from .threads import Team
 
-
-class Residents(Protocol):
-    """A fixed list of stateful objects."""
+class Shards(Protocol):
+    """A fixed list of stateful objects, each of which holds a share of the data."""
 
     def call(self, method: str, *args: Any) -> list[Any]:
-        """Return ``resident.method(team, *args)`` for each resident, in order."""
+        """Return ``shard.method(pool, *args)`` for each shard, in order."""
 
 
 @contextmanager
-def residents(makers: Iterable[Callable[[], Any]], n_jobs: int | None) -> Iterator[Residents]:
-    """Build the objects on the cluster under joblib's Dask backend, and otherwise here."""
-    client = getattr(get_active_backend()[0], "client", None)
-    if client is not None and n_jobs != 1:
-        yield _OnCluster(client, makers)
+def hold_shards(
+    make: Callable[[Any], Any], parts: Sequence[Any], n_jobs: int | None
+) -> Iterator[Shards]:
+    """Make a shard of each part: on the cluster under joblib's Dask backend, and otherwise here."""
+    if uses_cluster() and len(parts) > 1 and n_workers(n_jobs) > 1:
+        with cluster() as workers:
+            yield _OnCluster(
+                workers, [workers.submit(partial(_build, make, part)) for part in parts]
+            )
         return
-    with Team(threads_per_task(n_jobs, 1)) as team, single_threaded_blas():
-        yield _InProcess(team, [make() for make in makers])
+    with ThreadPool(threads_per_task(n_jobs, item=parts[0])) as pool, single_threaded_blas():
+        yield _InProcess(pool, pool.map(make, parts))
 
 
 class _InProcess:
-    def __init__(self, team: Team, members: list[Any]) -> None:
-        self._team, self._members = team, members
+    def __init__(self, pool: ThreadPool, shards: list[Any]) -> None:
+        self._pool, self._shards = pool, shards
 
     def call(self, method: str, *args: Any) -> list[Any]:
-        if len(self._members) < 2 * self._team.n_threads:
-            return [getattr(member, method)(self._team, *args) for member in self._members]
-        results = [None] * len(self._members)
-
-        def run(index: int) -> None:
-            with on_gpu_of(args):
-                results[index] = getattr(self._members[index], method)(Team(), *args)
-
-        self._team.run(run, range(len(results)))
-        return results
+        if len(self._shards) < 2 * self._pool.n_threads:
+            return [getattr(shard, method)(self._pool, *args) for shard in self._shards]
+        return self._pool.map(methodcaller(method, ThreadPool(), *args), self._shards)
 
 
 class _OnCluster:
-    """joblib's own tasks keep no state, so this talks to the backend's Dask client.
+    """Each call makes a new version of each shard from the last, a chain that can be replayed."""
 
-    Each call makes a new version of each resident from the last. The data is part of the first
-    task and is not scattered, so the scheduler can replay the chain if a worker is lost.
-    """
-
-    def __init__(self, client: Any, makers: Iterable[Callable[[], Any]]) -> None:
-        self._client = client
-        self._versions = [self._submit(_build, make) for make in makers]
+    def __init__(self, workers: Cluster, versions: list[Any]) -> None:
+        self._workers, self._versions = workers, versions
 
     def call(self, method: str, *args: Any) -> list[Any]:
-        self._versions = [
-            self._submit(_advance, old, method, _Parcel(args)) for old in self._versions
-        ]
-        return self._client.gather([self._submit(_reply, new) for new in self._versions])
-
-    def _submit(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self._client.submit(function, *args, key=f"{function.__name__}-{uuid.uuid4().hex}")
-
-
-class _Parcel:
-    """Hides arguments from Dask, which would otherwise search them and rebuild their tuples."""
-
-    def __init__(self, contents: Any) -> None:
-        self.contents = contents
+        submit = self._workers.submit
+        self._versions = [submit(partial(_advance, method, args), old) for old in self._versions]
+        replies = [submit(attrgetter("reply"), new) for new in self._versions]
+        return self._workers.client.gather(replies)
 
 
 class _Version:
-    def __init__(self, member: Any, reply: Any = None) -> None:
-        self.member, self.reply = member, reply
+    def __init__(self, shard: Any, reply: Any = None) -> None:
+        self.shard, self.reply = shard, reply
 
     def __sizeof__(self) -> int:
-        """Tell the scheduler what a move would cost, so that it leaves the member in place."""
-        return self.member.nbytes
+        """Tell the scheduler what a move would cost, so that it leaves the shard in place."""
+        return self.shard.nbytes
 
 
-def _build(make: Callable[[], Any]) -> _Version:
-    return _Version(make())
+def _build(make: Callable[[Any], Any], part: Any) -> _Version:
+    return _Version(make(part))
 
 
-def _advance(version: _Version, method: str, args: _Parcel) -> _Version:
-    member = copy.deepcopy(version.member)  # Dask may run a task twice on the same input.
-    return _Version(member, getattr(member, method)(Team(), *args.contents))
-
-
-def _reply(version: _Version) -> Any:
-    return version.reply
+def _advance(method: str, args: tuple[Any, ...], version: _Version) -> _Version:
+    shard = copy.deepcopy(version.shard)  # Dask may run a task twice on the same input.
+    return _Version(shard, getattr(shard, method)(ThreadPool(), *args))

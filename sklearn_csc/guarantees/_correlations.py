@@ -12,7 +12,7 @@ from .._convolutional.model.geometry import fold_atoms
 from .._convolutional.model.placement import Placement
 from .._convolutional.model.stripes import Bands, centred_stripes, stripe_dictionary
 from .._runtime.memory import require_memory
-from .._runtime.tasks import check_cancelled
+from .._runtime.threads import check_cancelled
 
 _ENTRIES_AT_ONCE = 2**22
 _DEPENDENT = 1e-12

@@ -1,5 +1,6 @@
 """Users' linear operators: checked once, then applied to batches of rows on any device."""
 
+import sys
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -22,6 +23,7 @@ from .._runtime.arrays import (
     to_host,
     zeros,
 )
+from .._runtime.devices import to_device, to_gpu_sparse
 from .._runtime.memory import require_memory
 from ._row_operator import Product, RowOperator
 
@@ -59,7 +61,7 @@ def place_operator(operator: Operator | None, reference: Array) -> Operator | No
     if not array_api_compat.is_array_api_obj(operator):
         return operator
     xp, is_single = namespace(reference), real_dtype(operator) == namespace(operator).float32
-    return like(operator, zeros((0,), reference, xp.float32 if is_single else xp.float64))
+    return like(operator, like(np.empty(0), reference, xp.float32 if is_single else xp.float64))
 
 
 def is_complex_operator(operator: Operator) -> bool:
@@ -73,7 +75,8 @@ class LinearMap:
     """A checked operator, made ready for rows with the device and precision of ``reference``.
 
     Estimators store the operator, never this. A matrix-free operator that only knows NumPy is
-    written out once for other devices, so that no product goes through the host.
+    written out once for other devices, so that no product goes through the host. One that only
+    knows CuPy gets the host's rows by way of the GPU.
     """
 
     def __init__(self, operator: Operator, reference: Array) -> None:
@@ -140,7 +143,7 @@ def _check_protocol(name: str, operator: Any) -> Operator:
     if isinstance(operator, scipy.sparse.linalg.LinearOperator):
         require_memory(16.0 * max(operator.shape), f"One product with {name}")
         try:
-            operator.rmatvec(np.zeros(operator.shape[0], dtype=operator.dtype))
+            LinearMap(operator, np.empty(0)).adjoint(np.zeros((1, operator.shape[0])))
         except NotImplementedError as error:
             raise ValueError(f"{name}={operator!r} has no adjoint. {cure}") from error
     return operator
@@ -152,7 +155,9 @@ def _products(operator: Operator, reference: Array) -> tuple[Product, Product]:
     if scipy.sparse.issparse(operator):
         return _sparse_product(operator, reference), _sparse_product(operator.conj().T, reference)
     if hasattr(operator, "matvec"):
-        if is_host(reference) or _accepts(operator, reference):
+        if is_host(reference) and _needs_cupy(operator):
+            return partial(_through_gpu, operator.matvec), partial(_through_gpu, operator.rmatvec)
+        if is_host(reference) or _accepts_cupy(operator, reference):
             return partial(_row_by_row, operator.matvec), partial(_row_by_row, operator.rmatvec)
         operator = LinearMap(operator, np.empty(0)).dense()
     matrix = like(operator, reference)
@@ -165,13 +170,31 @@ def _conjugate(array: Array) -> Array:
 
 
 def _accepts(operator: Operator, reference: Array) -> bool:
-    """Tell whether a matrix-free operator works on CuPy arrays, as most of PyLops' do."""
-    if not array_api_compat.is_cupy_array(reference):
-        return False
+    """Tell whether both products of a matrix-free operator work on arrays like ``reference``."""
+    n_rows, n_columns = operator.shape
     try:
-        return array_api_compat.is_cupy_array(operator.matvec(zeros(operator.shape[1:], reference)))
-    except (TypeError, ValueError):
+        images = (
+            operator.matvec(zeros((n_columns,), reference)),
+            operator.rmatvec(zeros((n_rows,), reference)),
+        )
+    except Exception:  # Each library has its own error for a foreign array.
         return False
+    return all(is_host(image) == is_host(reference) for image in images)
+
+
+def _accepts_cupy(operator: Operator, reference: Array) -> bool:
+    return array_api_compat.is_cupy_array(reference) and _accepts(operator, reference)
+
+
+def _needs_cupy(operator: Operator) -> bool:
+    cupy = sys.modules.get("cupy")
+    if cupy is None or _accepts(operator, np.empty(0)) or not cupy.is_available():
+        return False
+    return _accepts(operator, to_device(np.empty(0), "cuda"))
+
+
+def _through_gpu(matvec: Product, rows: np.ndarray) -> np.ndarray:
+    return to_host(_row_by_row(matvec, to_device(rows, "cuda")))
 
 
 def _row_by_row(matvec: Product, rows: Array) -> Array:
@@ -187,9 +210,7 @@ def _sparse_product(matrix: Any, reference: Array) -> Product:
         matrix, dtype=np.promote_types(dtype, np.complex64) if is_complex(matrix) else dtype
     )
     if array_api_compat.is_cupy_array(reference):
-        import cupyx.scipy.sparse
-
-        matrix = cupyx.scipy.sparse.csr_matrix(matrix)
+        matrix = to_gpu_sparse(matrix, "pass device='cpu'")
     elif not is_host(reference):
         return _gathering_product(matrix, reference)
     return lambda rows: (matrix @ rows.T).T

@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._base.stored import Stored
-from .._runtime.arrays import Array, is_host, namespace, on_gpu_of, stays_on_device
+from .._runtime.arrays import Array, has_double, is_host, namespace, on_gpu_of, stays_on_device
 
 Product: TypeAlias = Callable[[Array], Array]
 
@@ -84,7 +84,7 @@ class RowOperator(Stored, LinearOperator):
     def _forward_columns(self, columns: Array) -> Array:
         xp = namespace(columns)
         if not xp.isdtype(columns.dtype, ("real floating", "complex floating")):
-            columns = xp.astype(columns, xp.float64)
+            columns = xp.astype(columns, xp.float64 if has_double(columns) else xp.float32)
         elif is_host(columns):  # Half precision and foreign byte orders.
             columns = columns.astype(np.promote_types(columns.dtype, np.float32), copy=False)
         if columns.ndim == 1:

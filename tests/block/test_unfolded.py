@@ -198,7 +198,9 @@ def test_stalled_training_stops_early():
 
 
 def test_diverging_training_warns_and_keeps_its_start():
-    with pytest.warns(ConvergenceWarning, match="did not improve on its start"):
+    with pytest.warns(
+        ConvergenceWarning, match=r"overflowed and did not improve.*Lower learning_rate"
+    ):
         model = network(training="layerwise", learning_rate=1e6, max_iter=3).fit(X, Y)
     assert nmse(model.predict(X_TEST), Y_TEST) < -1
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn_csc._convolutional.model.convolution import Convolution
 from sklearn_csc._convolutional.working_set.sparse_model import SparseModel
 from sklearn_csc._convolutional.working_set.synthesis import synthesize
-from sklearn_csc._runtime.threads import Team
+from sklearn_csc._runtime.threads import ThreadPool
 
 from helpers.checks import assert_adjoint
 from helpers.explicit import BOUNDARIES, explicit_matrix
@@ -52,8 +52,8 @@ def test_adjoint_in_the_atoms(model):
 
     def correlate(residuals):
         state = SparseModel(residuals, np.zeros_like(atoms), boundary, codes=codes)
-        state.refresh(Team())
-        return state.atom_correlation(Team())
+        state.refresh(ThreadPool())
+        return state.atom_correlation(ThreadPool())
 
     assert_adjoint(
         lambda d: synthesize(codes, d, signals.shape[2:], boundary), correlate, atoms, signals

@@ -6,10 +6,11 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
-from sklearn_csc._convolutional.objective.problems import Lasso
+from sklearn_csc._convolutional.objective.l1inf import L1Inf
+from sklearn_csc._convolutional.objective.problems import PenalizedProblem
 from sklearn_csc._convolutional.solvers.l1inf.code_steps import SparseSteps
 from sklearn_csc._runtime.arrays import to_host
-from sklearn_csc._runtime.threads import Team
+from sklearn_csc._runtime.threads import ThreadPool
 from sklearn_csc.datasets import make_convolutional_signals
 
 from helpers.explicit import BOUNDARIES, explicit_matrix
@@ -77,15 +78,16 @@ def test_alpha_ratio_is_relative_to_the_alpha_that_zeroes_all_codes(boundary, rn
     assert coder.transform(2 * X).any()
 
 
-def test_a_survey_finds_every_demand_above_its_share(rng):
+def test_every_correlation_above_its_weight_is_found(rng):
     atoms, X = uneven_problem(rng, (90,), (5, 1, 40))
     expected = (
         abs(X[:, 0] @ explicit_matrix(atoms, (90,), "full")).reshape(2, 5, -1).max(axis=1) / 2
     )
-    shares = rng.uniform(0.5, 4, (2, 1, 129))
-    demands = SparseSteps(Lasso(X, atoms, "full", 2.0), None, Team()).survey(shares).demands
+    weights = rng.uniform(0.5, 4, (2, 1, 129))
+    problem = PenalizedProblem(X, atoms, "full", penalty=L1Inf(), alpha=2.0)
+    found = SparseSteps(problem, None, ThreadPool()).measure(weights).correlations
     np.testing.assert_allclose(
-        np.maximum(demands, shares)[:, 0], np.maximum(expected, shares[:, 0])
+        np.maximum(found, weights)[:, 0], np.maximum(expected, weights[:, 0])
     )
 
 

@@ -5,7 +5,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csc import ConvolutionalSparseCoder
-from sklearn_csc._convolutional.solvers import bandwise
+from sklearn_csc._convolutional.model import stripes
 from sklearn_csc._convolutional.solvers import hard_thresholding as thresholding
 from sklearn_csc._runtime.arrays import to_host
 from sklearn_csc.datasets import make_convolutional_signals
@@ -58,7 +58,7 @@ def test_bands_and_workers_do_not_change_the_codes(rng, monkeypatch, boundary, s
     )
     with pytest.warns(ConvergenceWarning):
         whole = coder.fit_transform(X[1:])
-    monkeypatch.setattr(bandwise, "BAND_ENTRIES", 1)
+    monkeypatch.setattr(stripes, "_BAND_ENTRIES", 1)
     with pytest.warns(ConvergenceWarning):
         alone, shared = (coder.set_params(n_jobs=n).transform(X[1:]) for n in (1, 2))
     assert whole.any()

@@ -108,8 +108,8 @@ def test_an_infeasible_bound_is_named(theta, solver, rng):
     atoms, X = uneven_problem(rng, (12,), (1, 1, 5), n_samples=1)
     assert patch_optimum(atoms, X[0], "valid", theta, 1e-3) == np.inf
     coder = coder_of(atoms, 1e-3, theta=theta, solver=solver, boundary="valid")
-    with pytest.raises((ValueError, ConvergenceWarning), match=r"patch_error.* infeasible"):
-        coder.set_params(transform_max_iter=200).fit_transform(X)
+    with pytest.raises(ValueError, match=r"patch_error=0.001 is infeasible for these atoms"):
+        coder.fit_transform(X)
 
 
 @pytest.mark.parametrize("theta", [0.0, 0.8])
@@ -122,13 +122,13 @@ def test_samples_within_the_bound_get_no_code(theta, rng):
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.5])
-@pytest.mark.parametrize("shape", [(1, 8000), (2, 80, 80)])
+@pytest.mark.parametrize("shape", [(1, 200_000), (2, 300, 300)])
 def test_the_default_bound_follows_the_noise(shape, missing, rng):
     X = np.sin(np.arange(shape[-1]) / 9) + 0.1 * rng.standard_normal(shape)
     X[rng.random(shape) < missing] = np.nan
     coder = PatchConstrainedCoder(allow_nan=True).fit(X)
     n_observed = coder.components_[0].size * (1 - missing)
-    assert coder.patch_error_ == pytest.approx(0.01 * (1 + np.sqrt(8 / n_observed)), rel=0.3)
+    assert coder.patch_error_ == pytest.approx(0.01 * (1 + np.sqrt(8 / n_observed)), rel=0.04)
 
 
 @pytest.mark.parametrize("theta", [0.0, 0.8])
@@ -158,7 +158,7 @@ def test_the_reference_refuses_what_cannot_fit():
 def test_the_solver_can_travel_to_a_cluster(rng):
     atoms, X = uneven_problem(rng, (20,), (6, 1, 4))
     coder = coder_of(atoms, theta=0.3).fit(X)
-    coding = pickle.loads(pickle.dumps(coder._coding(on_host=True)))
+    coding = pickle.loads(pickle.dumps(coder._solver(on_host=True)))
     np.testing.assert_allclose(coding(coder._problem(X)).estimate, coder.transform(X))
 
 

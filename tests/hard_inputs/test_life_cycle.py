@@ -170,7 +170,7 @@ def interrupted():
     ):
         pytest.skip("needs timers on the main thread")
     start, previous = time.process_time(), signal.signal(signal.SIGPROF, signal.default_int_handler)
-    signal.setitimer(signal.ITIMER_PROF, 0.15)
+    signal.setitimer(signal.ITIMER_PROF, 0.15, 1.5)  # Python drops one that lands in a finaliser.
     try:
         with pytest.raises(KeyboardInterrupt):
             yield

@@ -14,6 +14,7 @@ from sklearn_csc import datasets, guarantees, operators, plot, preprocessing, re
 from sklearn_csc._runtime import memory
 
 from helpers.subjects import (
+    ALGORITHMS,
     ANALYSIS,
     ATOMS,
     CALLS,
@@ -151,6 +152,7 @@ CHANGES = {
     "analysis": np.eye(29),
     "boundary": "circular",
     "patch_error": 5e3,
+    "penalty": "l0",
     "block_size": 3,
     "n_layers": 3,
     "variant": "amp",
@@ -186,6 +188,22 @@ def test_set_params_takes_effect_or_asks_for_a_new_fit(name, argument, recwarn):
         assert_close(now, expected)
     assert_close(fitted.fit(X).transform(X), expected)
     assert not recwarn
+
+
+@pytest.mark.filterwarnings("error")
+def test_another_penalty_acts_at_once_under_an_alpha_that_was_given():
+    coder = changed("sparse_coder", alpha=5e3)
+    expected = changed(coder, penalty="l0").fit_transform(X)
+    assert_close(coder.fit(X).set_params(penalty="l0").transform(X), expected)
+
+
+@pytest.mark.parametrize("change", [{"solver": "gap"}, {"isotropic": True}], ids=str)
+def test_a_weight_derived_from_the_noise_keeps_its_formulation(change, rng):
+    images = rng.normal(size=(2, 6, 7))
+    fitted = changed(ALGORITHMS["total_variation"]).fit(images)
+    expected = fitted.transform(images)
+    with pytest.warns(UserWarning, match=f"{next(iter(change))} has been set"):
+        assert_close(fitted.set_params(**change).transform(images), expected)
 
 
 @each(CONVOLUTIONAL)

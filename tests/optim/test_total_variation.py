@@ -25,7 +25,7 @@ def test_gap_bounds_the_distance_to_the_optimum(shape, isotropic, weight, rng):
         isotropic,
     )
     for tol in (1e-2, 1e-7):
-        found = denoise_total_variation(signals, weight, isotropic=isotropic, tol=tol).solution
+        found = denoise_total_variation(signals, weight, isotropic=isotropic, tol=tol)
         assert found.converged.all()
         assert -1e-6 <= found.objective[1] - optimum <= found.dual_gap[1] + 1e-6
     np.testing.assert_allclose(found.estimate[1].ravel(), expected, atol=2e-3)
@@ -36,7 +36,7 @@ def test_gap_bounds_the_distance_to_the_optimum(shape, isotropic, weight, rng):
 def test_devices_agree_with_the_kernels(shape, isotropic, rng, on_device):
     signals = rng.normal(size=(3, *shape))
     host, device = (
-        denoise_total_variation(batch, 0.4, isotropic=isotropic).solution.estimate
+        denoise_total_variation(batch, 0.4, isotropic=isotropic).estimate
         for batch in (signals, on_device(signals))
     )
     np.testing.assert_allclose(to_host(device), host, atol=1e-10)
@@ -46,8 +46,8 @@ def test_devices_agree_with_the_kernels(shape, isotropic, rng, on_device):
 @pytest.mark.parametrize("unit", [1e-13, 1e6])
 def test_single_precision_in_any_unit(shape, unit, rng):
     signals = rng.normal(size=(1, *shape))
-    expected = denoise_total_variation(signals, 0.5).solution.estimate
-    found = denoise_total_variation(np.float32(signals * unit), 0.5 * unit).solution
+    expected = denoise_total_variation(signals, 0.5).estimate
+    found = denoise_total_variation(np.float32(signals * unit), 0.5 * unit)
     assert found.converged.all() and found.estimate.dtype == np.float32
     np.testing.assert_allclose(found.estimate / unit, expected, atol=1e-3)
 
@@ -57,5 +57,5 @@ def test_warm_start_saves_iterations_and_is_left_unchanged(rng):
     cold = denoise_total_variation(signals, 1.0, tol=1e-5)
     dual = cold.dual.copy()
     warm = denoise_total_variation(signals, 1.0, tol=1e-4, dual=cold.dual)
-    assert warm.solution.n_iter[0] < denoise_total_variation(signals, 1.0).solution.n_iter[0]
+    assert warm.n_iter[0] < denoise_total_variation(signals, 1.0).n_iter[0]
     np.testing.assert_array_equal(cold.dual, dual)

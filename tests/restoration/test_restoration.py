@@ -97,7 +97,7 @@ def test_separation_beats_total_variation_at_its_best_weight(penalty):
 def test_results_do_not_depend_on_units_types_or_threads(restore):
     image = np.uint8(255 * GREY[:24, :31])
     expected = restore(image)
-    assert image.min() <= expected.min() < expected.max() <= image.max()
+    assert 0 < error(expected, image) < 0.5 * image.std()
     np.testing.assert_array_equal(restore(image, n_jobs=2), expected)
     for unit, offset in [(1e-13, 0), (1e6, 1e9)]:
         found = restore(np.float32(image * unit + offset))
@@ -116,9 +116,8 @@ def test_the_channel_axis_may_be_anywhere(restore):
 @pytest.mark.parametrize("shape", [(1,), (3,), (1, 7), (2, 2), (5, 4, 6)], ids=str)
 def test_tiny_and_constant_input(restore, shape, rng):
     np.testing.assert_array_equal(restore(np.full(shape, 7.0)), np.full(shape, 7.0))
-    restored = restore(rng.random(shape))
-    assert restored.shape == shape
-    assert np.all((restored >= 0) & (restored <= 1))
+    x = rng.random(shape)
+    np.testing.assert_allclose(restore(5 - 2 * x), 5 - 2 * restore(x), atol=1e-3, strict=True)
 
 
 def test_results_return_to_the_device(on_device, rng):

@@ -1,15 +1,22 @@
 """Under joblib's Dask backend the work runs on a cluster, and gives the local results."""
 
 import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
+from sklearn.model_selection import GridSearchCV
 
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
-from sklearn_csc._runtime import workers as residents
+from sklearn_csc._convolutional.learning import training
+from sklearn_csc._runtime import cluster, workers
 from sklearn_csc.datasets import make_convolutional_signals
+
+from helpers.subjects import ESTIMATORS, answer, changed, having
+from helpers.subjects import X as SMALL
 
 
 @pytest.fixture(scope="module")
@@ -17,8 +24,8 @@ def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        Client(cluster) as client,
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as local,
+        Client(local) as client,
     ):
         yield client
 
@@ -54,7 +61,7 @@ def test_mini_batches_on_a_cluster(client, problem):
 
 def test_learning_sends_only_atoms_and_survives_a_lost_worker(client, problem, monkeypatch):
     X, _ = problem
-    expected, call, sizes, ended = learn(X, max_iter=20), residents._OnCluster.call, [], []
+    expected, call, sizes, ended = learn(X, max_iter=20), workers._OnCluster.call, [], []
 
     def spying_call(self, method, *args):
         replies = call(self, method, *args)
@@ -64,8 +71,51 @@ def test_learning_sends_only_atoms_and_survives_a_lost_worker(client, problem, m
             ended.extend(client.restart_workers([address]))
         return replies
 
-    monkeypatch.setattr(residents._OnCluster, "call", spying_call)
+    monkeypatch.setattr(workers._OnCluster, "call", spying_call)
     with joblib.parallel_config(backend="dask"):
         np.testing.assert_array_equal(learn(X, max_iter=20), expected)
     assert len(ended) == 1
     assert max(sizes) < X.nbytes / 100
+
+
+def test_a_search_on_one_thread_workers_does_not_wait_for_itself(client, problem):
+    X = problem[0]
+    learner = ConvDictionaryLearning(4, 16, max_iter=2, tol=0, random_state=0)
+    search = GridSearchCV(learner, {"alpha_ratio": [0.1, 0.3]}, cv=2, n_jobs=-1, refit=False)
+    assert X[:2].size > training._SHARD_SIZE  # Each fit sends its shards to the cluster.
+    expected = search.set_params(n_jobs=1).fit(X).cv_results_["mean_test_score"]
+
+    def on_cluster():
+        with joblib.parallel_config(backend="dask"):
+            scores.extend(search.set_params(n_jobs=-1).fit(X).cv_results_["mean_test_score"])
+
+    scores, thread = [], threading.Thread(target=on_cluster, daemon=True)
+    thread.start()
+    thread.join(timeout=120)
+    np.testing.assert_array_equal(scores, expected)
+
+
+def test_every_estimator_survives_the_loss_of_a_worker_that_holds_its_results(client, monkeypatch):
+    """One restart is slow, so it strikes while the calls of all estimators are under way."""
+    fitted = [changed(each).fit(SMALL) for each in having("n_jobs", ESTIMATORS).values()]
+    expected, submit, local = list(map(answer, fitted)), cluster.Cluster.submit, threading.local()
+    holders = []
+    struck = threading.Barrier(len(fitted), lambda: client.restart_workers(holders[:1]), 120)
+
+    def submit_and_lose(self, *args):
+        future, local.count = submit(self, *args), getattr(local, "count", 0) + 1
+        if local.count == 2:  # The function has gone, and this is the first batch.
+            wait(future)
+            holders.extend(client.who_has([future])[future.key])
+            struck.wait()
+        return future
+
+    def on_cluster(estimator):
+        with joblib.parallel_config(backend="dask"):
+            return answer(estimator)
+
+    monkeypatch.setattr(cluster.Cluster, "submit", submit_and_lose)
+    with ThreadPoolExecutor(len(fitted)) as pool:
+        for result, reference in zip(pool.map(on_cluster, fitted), expected, strict=True):
+            np.testing.assert_allclose(result, reference, atol=1e-6 * np.abs(reference).max())
+    assert len(holders) == len(fitted)

@@ -4,23 +4,31 @@ import os
 import pickle
 import subprocess
 import sys
-from functools import cache
+import threading
+from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import array_api_compat
+import array_api_strict
+import numba
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
+from sklearn.svm import LinearSVC
 
 import sklearn_csc
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder, operators, preprocessing
 from sklearn_csc._convolutional.learning import training as learning
-from sklearn_csc._convolutional.model import convolution
+from sklearn_csc._convolutional.model import convolution, stripes
+from sklearn_csc._runtime import devices
 from sklearn_csc._runtime.arrays import namespace, to_host
 
+from helpers import cupy_stand_in
 from helpers.device_cases import CASES, OPERATORS, quietly
 
 every_case = pytest.mark.parametrize("name", CASES)
@@ -121,7 +129,7 @@ def test_to_cpu_gives_a_copy_that_needs_no_cupy(name, cupy):
 
 
 @one_of_each_class
-def test_arrays_are_worked_on_by_their_own_gpu_in_every_thread(name, stand_in):
+def test_arrays_are_worked_on_by_their_own_gpu_whatever_n_jobs(name, stand_in):
     def to_second_gpu(array):
         with stand_in.cuda.Device(1):
             return stand_in.asarray(array)
@@ -139,7 +147,7 @@ def test_arrays_are_worked_on_by_their_own_gpu_in_every_thread(name, stand_in):
     assert stand_in.cuda.Device().id == 0
 
 
-def test_learning_threads_follow_their_shards_to_another_gpu(stand_in, monkeypatch):
+def test_learning_follows_its_shards_to_another_gpu(stand_in, monkeypatch):
     monkeypatch.setattr(learning, "_DENSE_BYTES_PER_COEFFICIENT", 2**30)  # A shard for each sample.
     case = CASES["learner, rank one"]
     case = case._replace(X=np.concatenate([case.X, -case.X[:, ::-1]]))
@@ -148,6 +156,100 @@ def test_learning_threads_follow_their_shards_to_another_gpu(stand_in, monkeypat
     learner = case.fitted(lambda _: X, n_jobs=2, max_iter=20)
     assert learner.waveforms_.device.id == 1
     assert_close(learner.components_, case.fitted(max_iter=20).components_, case.error)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, case in CASES.items() if hasattr(case.estimator, "n_jobs")]
+)
+def test_only_the_calling_thread_drives_the_gpu(name, stand_in, monkeypatch):
+    """A stream belongs to a thread, so work from any other would race with the caller's."""
+    threads, unwrap = set(), cupy_stand_in._unwrap
+    monkeypatch.setattr(
+        cupy_stand_in, "_unwrap", lambda value: threads.add(threading.get_ident()) or unwrap(value)
+    )
+    monkeypatch.setattr(learning, "_DENSE_BYTES_PER_COEFFICIENT", 2**30)
+    monkeypatch.setattr(stripes, "_BAND_ENTRIES", 30)
+    estimator = CASES[name].fitted(stand_in.asarray, n_jobs=4)
+    quietly(estimator.transform, stand_in.asarray(CASES[name].X))
+    assert threads == {threading.get_ident()}
+
+
+def test_a_batch_on_a_gpu_shrinks_by_halves_so_that_few_fft_plans_are_made(
+    stand_in, monkeypatch, rng
+):
+    X = rng.normal(size=(32, 40)).cumsum(axis=1) * np.geomspace(0.1, 30, 32)[:, None]
+    coder, sizes = ConvolutionalSparseCoder(solver="fista", alpha=0.3), []
+    apply = convolution.Convolution.apply
+    monkeypatch.setattr(
+        convolution.Convolution, "apply", lambda self, z: sizes.append(len(z)) or apply(self, z)
+    )
+    expected, n_host_sizes = coder.fit(X).encode(X), len(set(sizes))
+    sizes.clear()
+    found = coder.set_params(device="cuda").encode(X)
+    assert len(set(sizes)) <= 6 < n_host_sizes
+    np.testing.assert_array_equal(found.n_iter, expected.n_iter)
+    assert_close(found.codes, expected.codes, 1e-9)
+
+
+def test_sparse_codes_from_a_gpu_suit_a_linear_svc(cupy):
+    case = CASES["coder"]
+    codes = case.fitted(device="cuda", sparse_output=True).transform(case.X)
+    assert LinearSVC().fit(codes, [0, 1]).score(codes, [0, 1]) == 1
+
+
+def test_indices_that_cupy_would_truncate_are_refused(stand_in, monkeypatch):
+    wide = scipy.sparse.csr_array(([1.0], [2**32 + 5], [0, 1]), (1, 2**33))
+    assert devices.to_gpu_sparse(wide, "").get().indices[0] == 2**32 + 5
+    keep = cupy_stand_in.csr_matrix.__init__
+
+    def truncate(self, matrix):
+        keep(self, matrix.copy())
+        self._matrix.indices %= 2**32
+
+    monkeypatch.setattr(cupy_stand_in.csr_matrix, "__init__", truncate)
+    with pytest.raises(ValueError, match=r"64-bit indices.*Upgrade CuPy"):
+        devices.to_gpu_sparse(wide, "")
+
+
+@numba.njit
+def weighted_sums(matrix, vector):
+    return (matrix * vector).sum(axis=1)
+
+
+@pytest.mark.parametrize("name", ["block lasso", "unfolded", "cosparse, greedy"])
+@pytest.mark.parametrize("library", ["CuPy", "Numba"])
+def test_a_matrix_free_operator_may_know_only_one_library(name, library, cupy):
+    case = CASES[name]
+    matrix, product = case.estimator.measurement, weighted_sums
+    if library == "CuPy":
+        matrix, product = cupy.asarray(matrix), type(cupy.ones(1)).__matmul__
+    operator = SimpleNamespace(
+        shape=matrix.shape,
+        dtype=matrix.dtype,
+        matvec=partial(product, matrix),
+        rmatvec=partial(product, matrix.T),
+    )
+    result = quietly(
+        case.fitted(cupy.asarray, measurement=operator).transform, cupy.asarray(case.X)
+    )
+    assert_close(result, on_cpu(name)[1], case.error)
+
+
+@one_of_each_class
+@pytest.mark.parametrize("device", ["no_float64", "no_x64"])
+def test_a_device_without_double_precision_is_served_by_the_cpu(name, device):
+    def move(array):
+        return array_api_strict.asarray(single(array), device=array_api_strict.Device(device))
+
+    case = CASES[name]
+    reference = case.fitted(single)
+    with config_context(array_api_dispatch=True):
+        estimator = case.fitted(move)
+        for method in ("transform", "predict"):
+            if hasattr(estimator, method):
+                result = quietly(getattr(estimator, method), move(case.X))
+                assert result.device == move(case.X).device
+                assert_close(result, quietly(getattr(reference, method), single(case.X)), 1e-3)
 
 
 def test_to_cpu_switches_cuda_off(cupy):

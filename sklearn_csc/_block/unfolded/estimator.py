@@ -21,7 +21,7 @@ from ...operators._structured import as_weight_map
 from ...operators._weight_maps import WeightMap
 from ..analytic_weights import precision_of
 from ..base import BlockEstimator, as_vectors
-from .inference import Recovery
+from .inference import TrainedNetwork
 from .pairs import fit_prior, least_squares_operator, simulate_pairs
 from .support_refit import RefitPlan, refit_bytes
 from .training import Pairs, Schedule
@@ -286,7 +286,7 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
         """
         data, vectors = self._check_measurements(X, "staged_predict")
         self._require_room_for_signals(data, n_copies=12)
-        return (self._shaped(like(stage, data)) for stage in self._recovery().staged(vectors))
+        return (self._shaped(like(stage, data)) for stage in self._network().staged(vectors))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination over all entries of the signals.
@@ -394,28 +394,33 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
 
     def _warn_if_untrained(self, trained: Trained) -> None:
         start, end = trained.curve[0], trained.layer_errors[-1]
+        findings = ["overflowed"] if trained.overflowed else []
         if end >= start:
-            finding = "did not improve on its start"
+            findings.append("did not improve on its start")
         elif end > 0.99 and self.measurement is not None:
-            finding = "did not improve on predicting zeros"
-        else:
-            return
-        warnings.warn(
-            f"Training {finding}: the validation NMSE is {10 * math.log10(end):.2f} dB. Check "
-            "that X, y and measurement belong together, pass more pairs, raise max_iter, or "
-            "change learning_rate.",
-            ConvergenceWarning,
-            stacklevel=4,
+            findings.append("did not improve on predicting zeros")
+        cure = (
+            "Check that X, y and measurement belong together, pass more pairs, raise max_iter, or "
+            "change learning_rate."
         )
+        if trained.overflowed:
+            cure = f"The best state was kept. Lower learning_rate from {self.learning_rate:g}."
+        if findings:
+            warnings.warn(
+                f"Training {' and '.join(findings)}: the validation NMSE is "
+                f"{10 * math.log10(end):.2f} dB. {cure}",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
 
-    def _recovery(self) -> Recovery:
+    def _network(self) -> TrainedNetwork:
         check_flag("debias", self.debias)
         fitted = {name: getattr(self, attribute) for name, attribute in _ATTRIBUTES.items()}
         if self.sharpness_ is None:
             fitted["threshold"] = self.thresholds_ / self.signal_scale_
         noise_std = self.noise_std_ / self.signal_scale_
         plan = RefitPlan(self.rank_, self.n_refitted_blocks_, self.sparsity_, noise_std)
-        return Recovery(
+        return TrainedNetwork(
             self.measurement_,
             {name: value for name, value in fitted.items() if value is not None},
             self.block_shape_[0],
@@ -428,7 +433,7 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
         self._require_room_for_signals(data)
         parts = batches(data.shape[0], 8 * self._n_features_out, n_workers(self.n_jobs))
         tasks = [vectors[part, ...] for part in parts]
-        results = map_tasks(self._recovery().final, tasks, self.n_jobs, verbose=self.verbose)
+        results = map_tasks(self._network().final, tasks, self.n_jobs, verbose=self.verbose)
         return like(results[0] if len(results) == 1 else namespace(vectors).concat(results), data)
 
     def _shaped(self, signals: Array) -> Array:

@@ -4,15 +4,15 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..._runtime.arrays import Array, like, namespace, zeros
+from ..._runtime.arrays import Array, contiguous, like, namespace, zeros
 from ...operators._linear_map import Operator
 from ...operators._structured import as_weight_map
-from ..blocks import Blocks, chunks, contiguous, to_flat
+from ..blocks import Blocks, chunks, to_flat
 from .network import Layer, Network, Parameters
 from .support_refit import BlockRefit, RefitPlan
 
 
-class Recovery(NamedTuple):
+class TrainedNetwork(NamedTuple):
     """All that a worker needs to turn ``(n_samples, n_vectors, n_rows)`` into flat signals."""
 
     operator: Operator

@@ -15,7 +15,7 @@ from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 from ..._runtime.arrays import Array, namespace, per_sample
-from ..._runtime.tasks import check_cancelled
+from ..._runtime.threads import check_cancelled
 from ...operators._weight_maps import WeightMap
 from ..blocks import Blocks, column_inner
 from .shrinkage import TINY, Gains, gains_backward, learned_gains, soft_gains

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from ..._runtime.tasks import check_cancelled
+from ..._runtime.threads import check_cancelled
 from ...operators._weight_maps import CyclicMap, Spectrum, WeightMap
 from ..blocks import Blocks, root_mean_square
 

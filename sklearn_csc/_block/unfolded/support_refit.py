@@ -23,7 +23,7 @@ from ..._runtime.arrays import (
     zeros,
 )
 from ..._runtime.memory import batches, require_memory
-from ..._runtime.tasks import check_cancelled
+from ..._runtime.threads import check_cancelled
 from ...operators._weight_maps import MatrixMap
 from ..blocks import Blocks, column_inner
 

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from ..._optim.adam import Adam
 from ..._runtime.arrays import Array, like, namespace, per_sample, to_host
+from ..._runtime.progress import ProgressBar
 from ...operators._weight_maps import WeightMap
 from ..blocks import Blocks, chunks, root_mean_square
 from .network import MATRICES, Network, Parameters
@@ -62,14 +62,14 @@ class Trainer:
         start: Parameters,
         schedule: Schedule,
         rng: np.random.Generator,
-        bar: tqdm,
+        bar: ProgressBar,
     ) -> None:
         self._operator, self._blocks, self._training = operator, blocks, training
         self._validation, self._schedule, self._rng, self._bar = validation, schedule, rng, bar
         self._scalars = [name for name in start if name not in MATRICES]
         self._depth = self._n_layers = int(start["threshold"].shape[0])
         self._batch_size = schedule.batch_size or max(4, _BATCH_BLOCKS // blocks.count)
-        self.n_iter = 0
+        self.n_iter, self.overflowed = 0, False
         self.best = start
         self._best_error = float(self.errors(start)[-1])
         self.curve = [self._best_error]
@@ -91,7 +91,7 @@ class Trainer:
         self.curve.append(error)
         if error < self._best_error:
             self.best, self._best_error = parameters, error
-            self._bar.set_postfix_str(f"NMSE {10 * math.log10(error):.2f} dB", refresh=False)
+            self._bar.update(0, f"NMSE {10 * math.log10(error):.2f} dB")
 
     def train_jointly(self, matrices: Sequence[str]) -> None:
         """Train the scalars of all layers at once, and then, gently, the matrices with them."""
@@ -112,7 +112,15 @@ class Trainer:
             self.best, self._best_error = start, start_error
 
     def _descend(self, rates: Parameters, early_weight: float) -> None:
-        """Run Adam on the parameters that have rates, starting from the best state."""
+        """Run Adam, and note in one place any floating-point errors, which NumPy would repeat."""
+        errors: set[str] = set()
+        n_checks = len(self.curve)
+        with np.errstate(call=lambda kind, _: errors.add(kind), all="call", under="ignore"):
+            self._run_adam(rates, early_weight)
+        self.overflowed |= bool(errors) or not np.isfinite(self.curve[n_checks:]).all()
+
+    def _run_adam(self, rates: Parameters, early_weight: float) -> None:
+        """Move the parameters that have rates, starting from the best state."""
         parameters, adam, typical_loss = self.best, Adam(), None
         batches = self._batches(with_real=not rates.keys().isdisjoint(MATRICES))
         for fade, is_checked in self._fades():

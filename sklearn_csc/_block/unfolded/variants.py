@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.arrays import Array, like, namespace, per_sample
-from ..._runtime.tasks import progress_bar
+from ..._runtime.arrays import Array, contiguous, like, namespace, per_sample
+from ..._runtime.progress import ProgressBar
 from ...operators._weight_maps import WeightMap, moved
 from ..analytic_weights import normalise_blocks, significant_spectrum, whitening
-from ..blocks import Blocks, contiguous, root_mean_square
+from ..blocks import Blocks, root_mean_square
 from .network import Parameters
 from .support_refit import RefitPlan, plan_refit
 from .training import Pairs, Schedule, Trainer
@@ -58,6 +58,7 @@ class Trained(NamedTuple):
     curve: np.ndarray
     """The error at each check, from the start on."""
     n_iter: int
+    overflowed: bool
 
 
 def train_network(
@@ -90,14 +91,15 @@ def train_network(
     first, *others = starts(architecture, weights, redundancy, block_norm or 1.0)
 
     matrices = VARIANTS[architecture.variant].trained
-    with progress_bar(None, "training", verbose) as bar, np.errstate(all="ignore"):
+    with ProgressBar(None, "training", verbose) as bar:
         white = moved(white, reference)
         trainer = Trainer(white, blocks, training, validation, first, schedule, rng, bar)
         if schedule.layerwise:
             trainer.train_layerwise(matrices)
         else:
-            for start in others:
-                trainer.consider(start)
+            with np.errstate(over="ignore", invalid="ignore"):  # A bold start may just lose.
+                for start in others:
+                    trainer.consider(start)
             trainer.train_jointly(matrices)
         errors = trainer.errors(trainer.best)
 
@@ -109,6 +111,7 @@ def train_network(
         errors,
         np.array(trainer.curve),
         trainer.n_iter,
+        trainer.overflowed,
     )
 
 

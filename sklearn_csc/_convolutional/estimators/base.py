@@ -22,20 +22,12 @@ from ..._runtime.memory import require_copies, require_memory
 from ..._runtime.tasks import n_workers
 from ..model.codes import as_csr, as_dense
 from ..model.geometry import BOUNDARIES, code_lengths, spatial_lengths
-from ..objective.problems import Lasso
+from ..objective.problems import Problem
+from ..solvers.solver import Solver
 from ..working_set.synthesis import reconstruct
 from .code_io import read_codes, write_sparse
 from .dispatch import map_problem
-from .outputs import (
-    Coding,
-    Finish,
-    Synthesis,
-    as_solved,
-    solve_and_finish,
-    to_csr,
-    to_features,
-    to_signals,
-)
+from .outputs import Finish, Synthesis, as_solved, solve_and_finish, to_csr, to_features, to_signals
 from .padding import without_padding
 from .pooling import STATISTICS, Pooling
 
@@ -77,8 +69,8 @@ class _UnlessPooled:
 class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
     """Base of the coders and the learner.
 
-    A subclass's ``fit`` calls `_read` and then `_adopt`. It says how to code in `_coding`, and
-    what to code in `_problem`.
+    A subclass's ``fit`` calls `_read` and then `_adopt`. It says how to code in `_solver`, and
+    what to solve in `_pose`.
     """
 
     boundary: str
@@ -97,16 +89,20 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
     _CONVERGENCE_CURE = "Raise transform_max_iter or tol, or use float64."
 
     @abstractmethod
-    def _coding(self, on_host: bool) -> Coding:
+    def _solver(self, on_host: bool) -> Solver:
         """Check the arguments that concern coding, and return the solver."""
 
     def _synthesis(self) -> Synthesis:
         """Return how codes become signals."""
         return reconstruct
 
-    def _problem(self, signals: Array) -> Lasso:
+    @abstractmethod
+    def _pose(self, data: Problem) -> Problem:
+        """Say what is asked of the codes of some signals under some atoms."""
+
+    def _problem(self, signals: Array) -> Problem:
         """Pose the fitted problem for signals in the inner layout, which may hold NaN."""
-        return Lasso(signals, self._atoms(signals), self.boundary, alpha=0.0)
+        return self._pose(Problem(signals, self._atoms(signals), self.boundary))
 
     def _atoms(self, reference: Array) -> Array:
         """Return the fitted atoms in the inner layout, beside ``reference``."""
@@ -271,15 +267,18 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         check_flag("sparse_output", self.sparse_output)
         check_verbose(self.verbose)
         n_workers(self.n_jobs)
-        self._coding(on_host=True)
+        self._solver(on_host=True)
 
     def _read(self, X: Any, method: str, any_size: bool = False) -> tuple[Array, Array]:
         """Return the checked input, and its view in the inner layout on the working device."""
+        if method == "fit":
+            self._start_fit()
         self._check_arguments()
         data = self._check_data(X, method, any_width=any_size, whole_shape=True)
-        signals = read_samples(
-            self._to_device(data), self.channel_axis, self.signal_shape, any_size
-        )
+        placed = self._to_device(data)
+        if not is_host(placed) and self._solver(on_host=False).host_only:
+            placed = to_host(placed)
+        signals = read_samples(placed, self.channel_axis, self.signal_shape, any_size)
         if any_size:
             atoms = channels_first(self.components_, self.channel_axis)
             if (signals.ndim, signals.shape[1]) != (atoms.ndim, atoms.shape[1]):
@@ -301,21 +300,21 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         if self.pooling is not None:
             self._pooling(self.code_shape_)
 
-    def _solve(self, problem: Lasso, finish: Finish) -> Solution:
+    def _solve(self, problem: Problem, finish: Finish) -> Solution:
         """Code a batch. Workers apply ``finish`` at once, so that unwanted codes never pile up."""
-        coding = self._coding(is_host(problem.signals))
-        task = partial(solve_and_finish, coding, finish)
+        solver = self._solver(is_host(problem.signals))
+        task = partial(solve_and_finish, solver, finish)
         solution = concatenate(
             map_problem(
                 task,
                 problem,
-                coding.method.dense_copies,
+                solver.dense_copies,
                 self.n_jobs,
                 self.verbose,
-                coding.method.threaded,
+                solver.threaded,
             )
         )
-        warn_unconverged(solution, coding.tol, self._CONVERGENCE_CURE, self._TOLERANCE_NAME)
+        warn_unconverged(solution, solver.tol, self._CONVERGENCE_CURE, self._TOLERANCE_NAME)
         return solution
 
     def _encode(self, data: Array, signals: Array) -> Encoding:
@@ -326,11 +325,11 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
                 f"Dense codes for {len(data)} samples, each of shape {problem.code_shape},",
                 "Use sparse_output=True or pooling, or call predict().",
             )
-        codes, *report = self._solve(
+        solution = self._solve(
             problem, to_csr if self.sparse_output or is_host(data) else as_solved
         )
-        codes = write_sparse(codes, data) if self.sparse_output else as_dense(codes, data)
-        return Encoding(codes, problem.code_shape, *report)
+        write = write_sparse if self.sparse_output else as_dense
+        return Encoding(write(solution.estimate, data), problem.code_shape, *solution.report)
 
     def _pooling(self, code_shape: tuple[int, ...]) -> Pooling:
         grid, n_axes = check_shape("pooling_grid", self.pooling_grid), len(code_shape) - 1
@@ -350,7 +349,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         )
         return pooling
 
-    def _pool(self, problem: Lasso) -> np.ndarray:
+    def _pool(self, problem: Problem) -> np.ndarray:
         pooling = self._pooling(problem.code_shape)
         shape = (problem.signals.shape[0], pooling.n_features(problem.code_shape[0]))
         require_memory(

@@ -11,6 +11,7 @@ from sklearn import get_config
 from ..._base.arguments import check_shape
 from ..._base.conversion import as_float_array
 from ..._runtime.arrays import Array, is_gpu_sparse, namespace, to_host
+from ..._runtime.devices import to_gpu_sparse
 
 
 def read_codes(
@@ -48,9 +49,7 @@ def read_codes(
 def write_sparse(rows: np.ndarray | scipy.sparse.csr_array, data: Array) -> Any:
     """Return CSR: CuPy's for CuPy input, and otherwise SciPy's, of scikit-learn's chosen kind."""
     if array_api_compat.is_cupy_array(data):
-        import cupyx.scipy.sparse
-
         with data.device:
-            return cupyx.scipy.sparse.csr_matrix(scipy.sparse.csr_matrix(rows))
+            return to_gpu_sparse(rows, "pass NumPy arrays with device='cuda'")
     as_array = get_config().get("sparse_interface") == "sparray"
     return scipy.sparse.csr_array(rows) if as_array else scipy.sparse.csr_matrix(rows)

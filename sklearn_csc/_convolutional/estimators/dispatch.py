@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 from ..._runtime.arrays import is_host, namespace
 from ..._runtime.memory import BATCH_BYTES, batches, require_memory
 from ..._runtime.tasks import map_tasks, n_workers, threads_per_task, uses_threads
-from ..objective.problems import Lasso
+from ..objective.problems import Problem
 
+Posed = TypeVar("Posed", bound=Problem)
 Result = TypeVar("Result")
 
 _SPARSE_COPIES = 8
@@ -18,7 +19,9 @@ _HOST_BATCH_BYTES = 2**23
 """On the CPU a batch that stays in cache is faster than a large one."""
 
 
-def _split(problem: Lasso, dense_copies: float, n_jobs: int | None, threaded: bool) -> list[slice]:
+def _split(
+    problem: Problem, dense_copies: float, n_jobs: int | None, threaded: bool
+) -> list[slice]:
     """Cut the samples into batches, refusing a problem of which not even one sample fits."""
     signals, code_size = problem.signals, math.prod(problem.code_shape)
     item_bytes = namespace(signals).finfo(signals.dtype).bits // 8
@@ -41,8 +44,8 @@ def _split(problem: Lasso, dense_copies: float, n_jobs: int | None, threaded: bo
 
 
 def map_problem(
-    function: Callable[[Lasso, int], Result],
-    problem: Lasso,
+    function: Callable[[Posed, int], Result],
+    problem: Posed,
     dense_copies: float,
     n_jobs: int | None,
     verbose: int = 0,
@@ -50,9 +53,9 @@ def map_problem(
 ) -> list[Result]:
     """Call ``function(part, n_threads)`` on batches of samples, whose NaN become data weights."""
     parts = [problem.select(samples) for samples in _split(problem, dense_copies, n_jobs, threaded)]
-    task = partial(_masked_call, function, threads_per_task(n_jobs, len(parts)))
+    task = partial(_masked_call, function, threads_per_task(n_jobs, len(parts), problem))
     return map_tasks(task, parts, n_jobs, verbose=verbose, label="coding")
 
 
-def _masked_call(function: Callable[[Lasso, int], Any], n_threads: int, problem: Lasso) -> Any:
+def _masked_call(function: Callable[[Posed, int], Any], n_threads: int, problem: Posed) -> Any:
     return function(problem.with_gaps_masked(), n_threads)

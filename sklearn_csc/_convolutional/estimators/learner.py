@@ -23,13 +23,14 @@ from ..._runtime.memory import require_memory
 from ..learning.batch import learn_in_batch
 from ..learning.constraints import AtomConstraints, rank_one_factors, taper_window, unit_norm
 from ..learning.initial_atoms import initial_atoms
-from ..learning.online import Memory, Windows, learn_online, no_memory
+from ..learning.online import Memory, TrainingWindows, learn_online, no_memory
 from ..learning.training import Learned, Training
-from ..objective.problems import Lasso
+from ..objective.problems import Problem
+from ..solvers.solver import Solver
 from .base import ConvolutionalEstimator
 from .docstrings import with_shared_docs
 from .nested_coder import configure_coder, training_solver
-from .outputs import Coding, Synthesis
+from .outputs import Synthesis
 
 _DEFAULT_N_COMPONENTS = 8
 _DEFAULT_ATOM_LENGTH = {1: 16, 2: 8, 3: 4}
@@ -159,6 +160,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         self
         """
         self._check_training_arguments()
+        self.__dict__.pop("coder_", None)
         data, signals = self._read(X, "fit")
         rng = check_rng(self.random_state)
         self._start(data, signals, rng, resume=self.warm_start and hasattr(self, "components_"))
@@ -243,8 +245,8 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
     def _is_frozen(self, name: str) -> bool:
         return name == "positive_code" or super()._is_frozen(name)
 
-    def _coding(self, on_host: bool) -> Coding:
-        return (vars(self).get("coder_") or configure_coder(self))._coding(on_host)
+    def _solver(self, on_host: bool) -> Solver:
+        return (vars(self).get("coder_") or configure_coder(self))._solver(on_host)
 
     def _check_training_arguments(self) -> None:
         check_number("n_components", self.n_components, at_least=1, integer=True, optional=True)
@@ -262,9 +264,8 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
     def _synthesis(self) -> Synthesis:
         return self.coder_._synthesis()
 
-    def _problem(self, signals: Array) -> Lasso:
-        atoms = super()._problem(signals).atoms
-        return self.coder_._problem(signals)._replace(atoms=atoms)
+    def _pose(self, data: Problem) -> Problem:
+        return self.coder_._pose(data)
 
     def _start(self, data: Array, signals: Array, rng: np.random.Generator, resume: bool) -> None:
         """Adopt the first atoms, and fit the coder to them, which freezes alpha."""
@@ -324,7 +325,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
 
     def _training(self, signals: Array) -> tuple[Training, Array]:
         """Return the settings, and the fitted atoms as the solvers hold them."""
-        atoms, xp = self._problem(signals).atoms, namespace(signals)
+        atoms, xp = self._atoms(signals), namespace(signals)
         constraints = self._constraints(tuple(atoms.shape[2:]), signals)
         solve = training_solver(self.coder_, is_host(signals))
         training = Training(
@@ -332,10 +333,10 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         )
         return training, like(constraints.project(xp.astype(atoms, xp.float64)), signals)
 
-    def _windows(self, signals: Array) -> Windows:
+    def _windows(self, signals: Array) -> TrainingWindows:
         spatial = tuple(signals.shape[2:])
         if self.window_shape is not None:
-            return Windows(
+            return TrainingWindows(
                 signals, read_atom_shape(self.window_shape, len(spatial), "window_shape")
             )
         atom_shape = channels_first(self.components_, self.channel_axis).shape[2:]
@@ -343,7 +344,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
             max(1, n // (m * _WINDOW_IN_ATOMS[len(spatial)]))
             for n, m in zip(spatial, atom_shape, strict=True)
         ]
-        return Windows(
+        return TrainingWindows(
             signals, tuple(-(-n // count) for n, count in zip(spatial, counts, strict=True))
         )
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from ..solvers.catalogue import choose_method
+from ..solvers.catalogue import choose_solver
+from ..solvers.solver import Solver
 from ..solvers.working_set import working_set
 from .fixed_dictionary import FixedDictionaryCoder
-from .outputs import Coding
 from .sparse_coder import ConvolutionalSparseCoder
 
 _LAYOUT = ("boundary", "channel_axis", "signal_shape", "allow_nan", "device")
@@ -42,14 +42,13 @@ def configure_coder(learner: Any) -> FixedDictionaryCoder:
     return clone(coder).set_params(**ours, n_jobs=learner.n_jobs, pooling=None)
 
 
-def training_solver(coder: FixedDictionaryCoder, on_host: bool) -> Any:
+def training_solver(coder: FixedDictionaryCoder, on_host: bool) -> Solver | None:
     """Return how to code between atom updates, where a rough answer is enough."""
-    coding = coder._coding(on_host=True)
-    if coding.method.solve is not working_set:
-        coding = coder._coding(on_host)
-        return coding._replace(tol=max(coding.tol, _TRAINING_TOL))
+    if coder._solver(on_host=True).solve is not working_set:
+        solver = coder._solver(on_host)
+        return solver.until(max(solver.tol, _TRAINING_TOL))
     # FISTA, because ADMM would lose its multipliers at every warm start.
-    return None if on_host else Coding(choose_method("l1", "fista", on_host), 0.0, _STEPS_ON_DEVICE)
+    return None if on_host else choose_solver("l1", "fista", on_host).until(0.0, _STEPS_ON_DEVICE)
 
 
 def _given(estimator: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -1,15 +1,14 @@
 """Greedy convolutional sparse coding."""
 
-from functools import partial
 from typing import Any, Self
 
 from ..._base.arguments import check_number
 from ..._base.estimator import atomic
-from ..solvers.method import Method
-from ..solvers.omp.pursuit import Budget, omp
+from ..objective.problems import GreedyProblem, Problem
+from ..solvers.omp.pursuit import omp
+from ..solvers.solver import Solver
 from .docstrings import with_shared_docs
 from .fixed_dictionary import FixedDictionaryCoder
-from .outputs import Coding
 
 
 @with_shared_docs
@@ -102,10 +101,16 @@ class ConvolutionalOMP(FixedDictionaryCoder):
         self._fit_dictionary(X)
         return self
 
-    def _coding(self, on_host: bool) -> Coding:
+    def _solver(self, on_host: bool) -> Solver:
         for name in ("n_nonzero_coefs", "max_per_stripe"):
             check_number(name, getattr(self, name), at_least=1, integer=True, optional=True)
         check_number("max_error", self.max_error, at_least=0, optional=True)
-        budget = Budget(self.n_nonzero_coefs, self.max_error, self.max_per_stripe)
-        method = Method(partial(omp, budget), max_iter=0, host_only=True)
-        return Coding(method, self.max_error or 0.0, None)
+        return Solver(omp, max_iter=0, host_only=True, tol=self.max_error or 0.0)
+
+    def _pose(self, data: Problem) -> Problem:
+        return data.recast(
+            GreedyProblem,
+            n_nonzeros=self.n_nonzero_coefs,
+            max_error=self.max_error,
+            max_per_stripe=self.max_per_stripe,
+        )

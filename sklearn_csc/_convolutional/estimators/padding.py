@@ -5,13 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._optim.stopping import take_samples
 from ..._runtime.arrays import namespace, to_host
 from ..model.geometry import code_lengths
-from ..objective.problems import Lasso
+from ..objective.problems import Problem
 
 
-def without_padding(problem: Lasso) -> Iterator[tuple[np.ndarray, Lasso]]:
+def without_padding(problem: Problem) -> Iterator[tuple[np.ndarray, Problem]]:
     """Yield groups of samples with one observed extent, each with its problem cropped to that.
 
     Samples that leave no room for any atom are left out.
@@ -28,16 +27,9 @@ def without_padding(problem: Lasso) -> Iterator[tuple[np.ndarray, Lasso]]:
         lengths = code_lengths(
             [stop - start for start, stop in extent], problem.atoms.shape[2:], problem.boundary
         )
-        if min(lengths) < 1:
-            continue
-        samples, weights = np.array(members), problem.penalty_weights
-        signals = take_samples(problem.signals, samples)[(..., *(slice(*ends) for ends in extent))]
-        if weights is not None and tuple(weights.shape[2:]) == problem.code_shape[1:]:
-            windows = (
-                slice(start, start + n) for (start, _), n in zip(extent, lengths, strict=True)
-            )
-            weights = weights[(..., *windows)]
-        yield samples, problem._replace(signals=signals, penalty_weights=weights)
+        if min(lengths) > 0:
+            samples = np.array(members)
+            yield samples, problem.select(samples).crop([slice(*ends) for ends in extent])
 
 
 def _extent(seen: np.ndarray) -> tuple[tuple[int, int], ...]:

@@ -10,15 +10,16 @@ from ..._base.arguments import check_number, check_option
 from ..._base.estimator import atomic
 from ..._optim.noise import noise_level
 from ..._runtime.arrays import to_host
-from ..solvers.method import Method
+from ..objective.problems import PatchProblem, Problem
 from ..solvers.patch.admm import patch_admm
 from ..solvers.patch.average import patch_average
 from ..solvers.patch.duality_gap import solve_scaled
 from ..solvers.patch.multipliers import patch_multipliers
 from ..solvers.patch.ppxa import ppxa
+from ..solvers.solver import Solver
 from .docstrings import with_shared_docs
 from .fixed_dictionary import FixedDictionaryCoder
-from .outputs import Coding, Synthesis
+from .outputs import Synthesis
 
 _LEAST_ERROR = 1e-3
 """The default bound's floor, as a fraction of the data's mean square."""
@@ -125,7 +126,7 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
             self.patch_error_ = float(self.patch_error)
         return self
 
-    def _coding(self, on_host: bool) -> Coding:
+    def _solver(self, on_host: bool) -> Solver:
         check_number("patch_error", self.patch_error, above=0, optional=True)
         check_number("theta", self.theta, at_least=0, at_most=1)
         check_option("solver", self.solver, ("auto", "ppxa"))
@@ -134,13 +135,16 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
             "transform_max_iter", self.transform_max_iter, at_least=1, integer=True, optional=True
         )
         if self.solver == "ppxa":
-            method = Method(partial(ppxa, theta=float(self.theta)), 10_000, host_only=True)
+            solver = Solver(ppxa, 10_000, host_only=True)
         elif self.theta == 0 and on_host:
-            method = Method(patch_multipliers, 10_000, host_only=True)
+            solver = Solver(patch_multipliers, 10_000, host_only=True)
         else:
-            method = Method(partial(patch_admm, theta=float(self.theta)), 10_000, dense_copies=8)
-        solve = partial(solve_scaled, method.solve, vars(self).get("patch_error_", 1.0))
-        return Coding(method._replace(solve=solve), self.tol, self.transform_max_iter)
+            solver = Solver(patch_admm, 10_000, dense_copies=8)
+        solver = solver._replace(solve=partial(solve_scaled, solver.solve))
+        return solver.until(self.tol, self.transform_max_iter)
+
+    def _pose(self, data: Problem) -> Problem:
+        return data.recast(PatchProblem, patch_error=self.patch_error_, theta=float(self.theta))
 
     def _synthesis(self) -> Synthesis:
         return partial(patch_average, theta=float(self.theta))

@@ -7,12 +7,12 @@ from ..._base.arguments import check_flag, check_number
 from ..._base.conversion import as_float_array
 from ..._base.estimator import atomic
 from ..._runtime.arrays import Array, is_host, like, namespace
-from ..objective.problems import Lasso
-from ..solvers.catalogue import FORMULATIONS, basis_pursuit, choose_method, with_debiasing
+from ..objective.problems import Problem, SparseProblem
+from ..solvers.catalogue import FORMULATIONS, basis_pursuit, choose_solver, with_debiasing
+from ..solvers.solver import Solver
 from .dispatch import map_problem
 from .docstrings import with_shared_docs
 from .fixed_dictionary import FixedDictionaryCoder
-from .outputs import Coding
 
 
 @with_shared_docs
@@ -124,17 +124,17 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         self
         """
         signals = self._fit_dictionary(X)
-        self.alpha_ = 1.0 if self.alpha is None else float(self.alpha)
-        problem = self._problem(signals)
-        if self.alpha is None:
-            critical = FORMULATIONS[self.penalty].critical_alpha
-            dense_copies = 0 if is_host(signals) else 4
-            self.alpha_ = float(self.alpha_ratio) * max(
-                map_problem(critical, problem, dense_copies, self.n_jobs)
-            )
+        data = Problem(signals, self._atoms(signals), self.boundary)
+        problem = self._sparse_problem(data, self.penalty)
+        if self.alpha is not None:
+            self.alpha_ = float(self.alpha)
+            return self
+        critical = FORMULATIONS[self.penalty].critical_alpha
+        largest = max(map_problem(critical, problem, 0 if is_host(signals) else 4, self.n_jobs))
+        self.alpha_ = float(self.alpha_ratio) * largest
         return self
 
-    def _coding(self, on_host: bool) -> Coding:
+    def _solver(self, on_host: bool) -> Solver:
         check_number("alpha", self.alpha, at_least=0, optional=True)
         check_number("alpha_ratio", self.alpha_ratio, above=0)
         check_flag("positive_code", self.positive_code)
@@ -143,25 +143,38 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         check_number(
             "transform_max_iter", self.transform_max_iter, at_least=1, integer=True, optional=True
         )
-        method = choose_method(self.penalty, self.solver, on_host)
+        solver = choose_solver(self._as_fitted("penalty"), self.solver, on_host)
         if self.alpha == 0 and self.penalty == "l0":
             raise ValueError(
                 "alpha=0 is basis pursuit, which penalty='l0' does not have. Use penalty='l1', or "
                 "ConvolutionalOMP(max_error=0) for a greedy exact fit."
             )
         if getattr(self, "alpha_", None) == 0:
-            method = basis_pursuit(self.penalty, self.solver, on_host)
+            solver = basis_pursuit(self._convex_penalty(), self.solver, on_host)
         if self.debias:
-            method = with_debiasing(method)
-        return Coding(method, self.tol, self.transform_max_iter)
+            solver = with_debiasing(solver)
+        return solver.until(self.tol, self.transform_max_iter)
 
-    def _problem(self, signals: Array) -> Lasso:
-        problem = super()._problem(signals)
-        problem = problem._replace(alpha=self.alpha_, positive=bool(self.positive_code))
-        if self.penalty_weights is None:
-            return problem
-        weights = _read_penalty_weights(self.penalty_weights, problem.code_shape)
-        return problem._replace(penalty_weights=like(weights, signals))
+    def _pose(self, data: Problem) -> Problem:
+        if self.alpha_ == 0:
+            return self._sparse_problem(data, self._convex_penalty()).bounded(0.0)
+        return self._sparse_problem(data, self._as_fitted("penalty")).penalized(self.alpha_)
+
+    def _convex_penalty(self) -> str:
+        """Silent training data leads to basis pursuit, where l1 stands in for the count."""
+        name = self._as_fitted("penalty")
+        return "l1" if name == "l0" else name
+
+    def _sparse_problem(self, data: Problem, name: str) -> SparseProblem:
+        weights = self.penalty_weights
+        if weights is not None:
+            weights = like(_read_penalty_weights(weights, data.code_shape), data.signals)
+        penalty = FORMULATIONS[name].penalty(weights, bool(self.positive_code))
+        return data.recast(SparseProblem, penalty=penalty)
+
+    def _is_frozen(self, name: str) -> bool:
+        """A derived alpha is in the units of the penalty for which it was derived."""
+        return (name == "penalty" and self._as_fitted("alpha") is None) or super()._is_frozen(name)
 
 
 def _read_penalty_weights(value: Any, code_shape: tuple[int, ...]) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._runtime.arrays import Array, divide, like, per_sample, sample_sum, to_host
-from ..._runtime.workers import Residents
+from ..._runtime.workers import Shards
 from .atom_update import add_up
 from .constraints import AtomConstraints
 from .overlaps import Overlaps
@@ -36,7 +36,7 @@ class Upkeep:
         self._revivals, self._shifts = self.repairs
 
     def repair(
-        self, shards: Residents, atoms: Array, energy: Array, usage: Array
+        self, shards: Shards, atoms: Array, energy: Array, usage: Array
     ) -> tuple[Array, np.ndarray]:
         """Return the atoms and a mask of those replaced.
 
@@ -53,7 +53,7 @@ class Upkeep:
             self._revivals += useless
         return like(repaired, atoms), moved | useless
 
-    def _recentre(self, shards: Residents, atoms: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    def _recentre(self, shards: Shards, atoms: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """Estimate each atom beyond its support, and move the support to where the energy is."""
         lengths, axes = atoms.shape[2:], tuple(range(1, atoms.ndim - 1))
         margins = tuple((length + 1) // 3 for length in lengths)

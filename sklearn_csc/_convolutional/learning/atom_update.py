@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 
 from ..._runtime.arrays import Array, divide, namespace, per_sample, sample_max
-from ..._runtime.workers import Residents
+from ..._runtime.workers import Shards
 from .constraints import AtomConstraints
 from .shards import Statistics
 
@@ -15,7 +15,7 @@ _N_STEPS = 3
 _FIRST_STEP = 0.7
 
 
-def code_shards(shards: Residents, atoms: Array, replaced: np.ndarray) -> Statistics:
+def code_shards(shards: Shards, atoms: Array, replaced: np.ndarray) -> Statistics:
     """Update all codes, and add up the shards' statistics in a fixed order."""
     return Statistics(*map(add_up, zip(*shards.call("code", atoms, replaced), strict=True)))
 
@@ -25,7 +25,7 @@ def add_up(parts: Sequence[Array]) -> Array:
 
 
 def update_atoms(
-    shards: Residents,
+    shards: Shards,
     atoms: Array,
     statistics: Statistics,
     constraints: AtomConstraints,

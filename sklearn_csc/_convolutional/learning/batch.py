@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._runtime.arrays import Array, namespace
-from ..._runtime.tasks import progress_bar
+from ..._runtime.progress import ProgressBar
 from .atom_repair import UPKEEP_PERIOD, Upkeep
 from .atom_update import code_shards, update_atoms
 from .constraints import AtomConstraints
@@ -24,7 +24,7 @@ def learn_in_batch(
     streak = last_repair = 0
     with (
         training.shards(problem) as shards,
-        progress_bar(training.max_iter, "learning", training.verbose) as bar,
+        ProgressBar(training.max_iter, "learning", training.verbose) as bar,
     ):
         for n_iter in range(1, training.max_iter + 1):
             statistics = code_shards(shards, lookahead, replaced)
@@ -33,8 +33,7 @@ def learn_in_batch(
                 best = atoms
             streak = streak + 1 if history and statistics.objective <= history[-1] else 0
             history.append(statistics.objective)
-            bar.set_postfix_str(f"objective {statistics.objective:.6g}", refresh=False)
-            bar.update()
+            bar.update(note=f"objective {statistics.objective:.6g}")
             lookahead, replaced = _extrapolate(atoms, previous, streak, constraints), nothing
             if n_iter % UPKEEP_PERIOD:
                 continue

@@ -50,7 +50,7 @@ def log_correlation_norm(
         power - 1
     )
     total = np.sum(slopes * cosines)
-    pulls = np.einsum("ij...,jc...->ic...", scipy.fft.rfftn(slopes, grid, axes), spectra)
-    gradient = 2 / total * crop(scipy.fft.irfftn(pulls, grid, axes), shape[2:])
+    products = np.einsum("ij...,jc...->ic...", scipy.fft.rfftn(slopes, grid, axes), spectra)
+    gradient = 2 / total * crop(scipy.fft.irfftn(products, grid, axes), shape[2:])
     gradient -= atoms * np.sum(gradient * atoms, axis=inner, keepdims=True)
     return np.log(peak) + np.log(total / peak) / power, (gradient / norms).ravel()

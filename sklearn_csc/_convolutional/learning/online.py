@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.arrays import Array, like, namespace
-from ..._runtime.tasks import progress_bar
+from ..._runtime.progress import ProgressBar
 from .atom_repair import UPKEEP_PERIOD, Upkeep
 from .atom_update import code_shards, update_atoms
 from .shards import cut_patch
@@ -31,7 +31,7 @@ class Memory(NamedTuple):
     repairs: np.ndarray
 
 
-class Windows:
+class TrainingWindows:
     """The samples cut into windows of one shape; the last along an axis overlaps its neighbour."""
 
     def __init__(self, signals: Array, shape: tuple[int, ...]) -> None:
@@ -60,7 +60,7 @@ def no_memory(atoms: Array) -> Memory:
 
 
 def learn_online(
-    windows: Windows,
+    windows: TrainingWindows,
     batch_size: int,
     atoms: Array,
     memory: Memory,
@@ -72,7 +72,7 @@ def learn_online(
     span = -(-2 * UPKEEP_PERIOD // n_batches)
     history: list[float] = []
     last_repair = 0
-    with progress_bar(training.max_iter * n_batches, "learning", training.verbose) as bar:
+    with ProgressBar(training.max_iter * n_batches, "learning", training.verbose) as bar:
         for _ in range(training.max_iter):
             total, repairs = 0.0, memory.repairs
             for indices in np.array_split(rng.permutation(len(windows)), n_batches):
@@ -80,7 +80,7 @@ def learn_online(
                 total += objective
                 bar.update()
             history.append(total)
-            bar.set_postfix_str(f"objective {total:.6g}", refresh=False)
+            bar.update(0, f"objective {total:.6g}")
             if n_batches < UPKEEP_PERIOD and (repairs != memory.repairs).any():
                 last_repair = len(history)  # Give new atoms time before judging the progress.
             if (
@@ -92,7 +92,7 @@ def learn_online(
 
 
 def _step(
-    windows: Windows,
+    windows: TrainingWindows,
     indices: np.ndarray,
     atoms: Array,
     memory: Memory,
@@ -102,7 +102,7 @@ def _step(
     xp, n_steps, repairs = namespace(atoms), memory.n_steps + 1, memory.repairs
     problem = training.pose(windows.take(indices))
     if max(windows.counts) > 1:  # Patterns run across a cut, whatever holds at a sample's edges.
-        problem = problem._replace(boundary="full")
+        problem = problem.replace(boundary="full")
     inertia = memory.inertia * (1 - 1 / n_steps) ** _FORGETTING
     with training.shards(problem) as shards:
         statistics = code_shards(shards, atoms, np.zeros(atoms.shape[0], bool))

@@ -6,20 +6,20 @@ machines.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple, SupportsInt
 
 import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from ..._optim.solution import Solution
 from ..._runtime.arrays import Array, is_host, namespace, to_host
-from ..._runtime.threads import Team
+from ..._runtime.threads import ThreadPool
 from ..model.codes import as_csr, as_dense
 from ..model.convolution import Convolution
 from ..model.geometry import crop, pad_end
-from ..objective.problems import DenseData, Lasso
+from ..objective.losses import SquaredLoss
+from ..objective.problems import PenalizedProblem, Problem
+from ..solvers.solver import Solver
 from ..working_set.active_set import ActiveSet
 from ..working_set.sparse_model import SparseModel
 
@@ -38,10 +38,11 @@ class Statistics(NamedTuple):
     """Of the residuals with the codes: minus the gradient of the data term in the atoms."""
 
 
-def make_shard(problem: Lasso, solve: Callable[..., Solution] | None) -> "Shard":
+def make_shard(problem: Problem, solve: Solver | None) -> "Shard":
     """Hold a problem whose signals may have NaN. ``solve=None`` is the tuned working set."""
     problem = problem.with_gaps_masked()
     if solve is None:
+        assert isinstance(problem, PenalizedProblem)
         return _WorkingSetShard(problem)
     return (_HostShard if is_host(problem.signals) else _DeviceShard)(problem, solve)
 
@@ -49,14 +50,14 @@ def make_shard(problem: Lasso, solve: Callable[..., Solution] | None) -> "Shard"
 class Shard(ABC):
     """The questions, and the answers that follow from residuals and codes."""
 
-    problem: Lasso
+    problem: Problem
 
     @abstractmethod
-    def code(self, team: Team, atoms: Array, replaced: np.ndarray) -> Statistics:
+    def code(self, pool: ThreadPool, atoms: Array, replaced: np.ndarray) -> Statistics:
         """Improve the codes for new atoms, first dropping those of the atoms in the mask."""
 
     @abstractmethod
-    def correlation(self, team: Team, atoms: Array) -> Array:
+    def correlation(self, pool: ThreadPool, atoms: Array) -> Array:
         """Return `Statistics.correlation` for other atoms and the same codes."""
 
     @abstractmethod
@@ -67,7 +68,7 @@ class Shard(ABC):
     def nbytes(self) -> int:
         return 32 * math.prod(self.problem.signals.shape)
 
-    def wide_correlation(self, team: Team, margins: tuple[int, ...]) -> np.ndarray:
+    def wide_correlation(self, pool: ThreadPool, margins: tuple[int, ...]) -> np.ndarray:
         """Return the correlation over the atoms' support and the margins around it."""
         residuals, codes = self._on_host()
         n_atoms, n_channels, *lengths = self.problem.atoms.shape
@@ -86,9 +87,9 @@ class Shard(ABC):
         blank = np.zeros((n_atoms, n_channels, *wide), residuals.dtype)
         model = SparseModel(residuals, blank, boundary, codes=codes)
         model.layout.interior(model.residuals)[...] = residuals
-        return model.atom_correlation(team)
+        return model.atom_correlation(pool)
 
-    def worst_patches(self, team: Team, count: int) -> np.ndarray:
+    def worst_patches(self, pool: ThreadPool, count: int) -> np.ndarray:
         """Return the residuals' atom-sized patches that have most energy and do not overlap."""
         residuals, lengths = self._on_host()[0], tuple(self.problem.atoms.shape[2:])
         power = np.square(residuals, dtype=np.float64).sum(axis=1)
@@ -122,20 +123,20 @@ def cut_patch(
 class _SparseShard(Shard):
     model: SparseModel
 
-    def correlation(self, team: Team, atoms: Array) -> Array:
-        self._set_atoms(team, atoms)
-        return self.model.atom_correlation(team)
+    def correlation(self, pool: ThreadPool, atoms: Array) -> Array:
+        self._set_atoms(pool, atoms)
+        return self.model.atom_correlation(pool)
 
-    def _set_atoms(self, team: Team, atoms: Array) -> None:
+    def _set_atoms(self, pool: ThreadPool, atoms: Array) -> None:
         self.model.set_atoms(atoms)
-        self.model.refresh(team)
+        self.model.refresh(pool)
 
-    def _statistics(self, team: Team, objective: float) -> Statistics:
+    def _statistics(self, pool: ThreadPool, objective: float) -> Statistics:
         entries, (chosen, _) = self.model.entries, self.model.nonzeros()
         energy = np.bincount(
             entries.atom[chosen], entries.value[chosen] ** 2, len(self.model.atoms)
         )
-        return Statistics(float(objective), energy, self.model.atom_correlation(team))
+        return Statistics(float(objective), energy, self.model.atom_correlation(pool))
 
     def _on_host(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         return self.model.layout.interior(self.model.residuals), self.model.codes()
@@ -146,63 +147,63 @@ class _WorkingSetShard(_SparseShard):
 
     model: ActiveSet
 
-    def __init__(self, problem: Lasso) -> None:
+    def __init__(self, problem: PenalizedProblem) -> None:
         self.problem, self.model, self._is_warm = problem, ActiveSet(problem), False
 
-    def code(self, team: Team, atoms: Array, replaced: np.ndarray) -> Statistics:
+    def code(self, pool: ThreadPool, atoms: Array, replaced: np.ndarray) -> Statistics:
         model, ones = self.model, np.ones(len(self.problem.signals))
         if replaced.any():
             chosen, _ = model.nonzeros()
             model.entries.value[chosen[replaced[model.entries.atom[chosen]]]] = 0
-        self._set_atoms(team, atoms)
+        self._set_atoms(pool, atoms)
         everywhere = np.ones((len(ones), model.tiles.count), bool)
         rounds, sweeps = _ROUNDS_AFTER_REPAIR if replaced.any() else 1, _SWEEPS
         if not self._is_warm:
             rounds, sweeps = _ROUNDS_FROM_ZERO, 2 * _SWEEPS
         for _ in range(rounds):
-            model.scan(team, everywhere, ones)
-            model.descend(team, everywhere, ones, 1e-3 * ones, sweeps)
+            model.scan(pool, everywhere, ones)
+            model.descend(pool, everywhere, ones, 1e-3 * ones, sweeps)
         self._is_warm = True
-        return self._statistics(team, np.sum(0.5 * model.misfit() + model.penalty_value()))
+        return self._statistics(pool, np.sum(0.5 * model.misfit() + model.penalty_value()))
 
 
 class _SolvingShard(Shard):
     """Codes with any solver, from the last codes."""
 
-    def __init__(self, problem: Lasso, solve: Callable[..., Solution]) -> None:
+    def __init__(self, problem: Problem, solve: Solver) -> None:
         self.problem, self._solve = problem, solve
         self.codes: Array = None
 
-    def _recode(self, team: Team, atoms: Array, replaced: np.ndarray) -> float:
+    def _recode(self, pool: ThreadPool, atoms: Array, replaced: np.ndarray) -> float:
         start = None if replaced.any() else self.codes
-        solution = self._solve(self.problem._replace(atoms=atoms), team.n_threads, start)
+        solution = self._solve(self.problem.replace(atoms=atoms), pool.n_threads, start)
         self.codes = solution.estimate
         return float(solution.objective.sum())
 
 
 class _HostShard(_SolvingShard, _SparseShard):
-    def code(self, team: Team, atoms: Array, replaced: np.ndarray) -> Statistics:
-        objective, problem = self._recode(team, atoms, replaced), self.problem
+    def code(self, pool: ThreadPool, atoms: Array, replaced: np.ndarray) -> Statistics:
+        objective, problem = self._recode(pool, atoms, replaced), self.problem
         self.model = SparseModel(
             problem.signals, atoms, problem.boundary, problem.data_weights, as_csr(self.codes)
         )
-        self.model.refresh(team)
-        return self._statistics(team, objective)
+        self.model.refresh(pool)
+        return self._statistics(pool, objective)
 
 
 class _DeviceShard(_SolvingShard):
-    def code(self, team: Team, atoms: Array, replaced: np.ndarray) -> Statistics:
-        objective, problem, xp = self._recode(team, atoms, replaced), self.problem, namespace(atoms)
+    def code(self, pool: ThreadPool, atoms: Array, replaced: np.ndarray) -> Statistics:
+        objective, problem, xp = self._recode(pool, atoms, replaced), self.problem, namespace(atoms)
         codes = xp.reshape(as_dense(self.codes, atoms), (-1, *problem.code_shape))
         self._spectra = Convolution(atoms, problem.spatial, problem.boundary).to_spectrum(codes)
         energy = xp.sum(codes**2, axis=(0, *range(2, codes.ndim)), dtype=xp.float64)
-        return Statistics(objective, energy, self.correlation(team, atoms))
+        return Statistics(objective, energy, self.correlation(pool, atoms))
 
-    def correlation(self, team: Team, atoms: Array) -> Array:
+    def correlation(self, pool: ThreadPool, atoms: Array) -> Array:
         problem = self.problem
         convolution = Convolution(atoms, problem.spatial, problem.boundary)
         model = crop(convolution.from_spectrum(convolution.mix(self._spectra)), problem.spatial)
-        self._residuals = DenseData.of(problem).weigh(problem.signals - model)
+        self._residuals = SquaredLoss().gradient(problem.signals - model, problem.data_weights)
         return convolution.atom_adjoint(self._spectra, self._residuals)
 
     def _on_host(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._optim.solution import Solution
 from ..._runtime.arrays import Array, is_host
 from ..._runtime.memory import batches
-from ..._runtime.workers import Residents, residents
-from ..objective.problems import Lasso
+from ..._runtime.workers import Shards, hold_shards
+from ..objective.problems import Problem
+from ..solvers.solver import Solver
 from .constraints import AtomConstraints
 from .shards import make_shard
 
@@ -24,9 +24,9 @@ _DENSE_BYTES_PER_COEFFICIENT = 96
 class Training(NamedTuple):
     """How to learn, apart from the data."""
 
-    pose: Callable[[Array], Lasso]
+    pose: Callable[[Array], Problem]
     """Makes the coding problem of signals."""
-    solve: Callable[..., Solution] | None
+    solve: Solver | None
     """Improves its codes; ``None`` for the tuned working set."""
     constraints: AtomConstraints
     max_iter: int
@@ -34,16 +34,15 @@ class Training(NamedTuple):
     n_jobs: int | None
     verbose: int
 
-    def shards(self, problem: Lasso) -> AbstractContextManager[Residents]:
+    def shards(self, problem: Problem) -> AbstractContextManager[Shards]:
         """Cut the samples by their shape alone, so that sums do not depend on the workers."""
         n_samples, *sample_shape = problem.signals.shape
         if is_host(problem.signals):
             parts = batches(n_samples, math.prod(sample_shape), budget=_SHARD_SIZE)
         else:
             parts = batches(n_samples, _DENSE_BYTES_PER_COEFFICIENT * math.prod(problem.code_shape))
-        return residents(
-            (partial(make_shard, problem.select(part), self.solve) for part in parts), self.n_jobs
-        )
+        problems = [problem.select(part) for part in parts]
+        return hold_shards(partial(make_shard, solve=self.solve), problems, self.n_jobs)
 
 
 class Learned(NamedTuple):

@@ -15,6 +15,9 @@ from .geometry import code_lengths, fold_atoms, pad_end
 from .patches import extract_patches, overlap_add
 from .windows import Windows, extend
 
+_BAND_ENTRIES = 2**19
+"""The entries of one sample that a band's largest array holds, unless a single row has more."""
+
 
 def extract_stripes(codes: Array, stripes: Windows) -> Array:
     """Return ``(n_samples, n_atoms * prod(widths), n_stripes)`` from shaped codes."""
@@ -61,6 +64,11 @@ def centred_stripes(lengths: Sequence[int], atom_shape: Sequence[int], circular:
         widths, atom_shape = tuple(map(min, widths, lengths)), tuple(map(min, atom_shape, lengths))
     leads = tuple(m - 1 for m in atom_shape)
     return Windows(tuple(lengths), widths, leads, tuple(lengths), circular)
+
+
+def band_rows(counts: Sequence[int], entries_per_position: int) -> int:
+    """Return the rows in a band. They follow from the shapes, so no result depends on n_jobs."""
+    return max(1, _BAND_ENTRIES // (entries_per_position * math.prod(counts[1:])))
 
 
 class Bands:

@@ -1,37 +1,32 @@
-"""The weighted convolutional lasso and its duality gap.
+"""The coding problems. Each holds a batch of signals, their atoms, and what is asked of codes."""
 
-For each sample::
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Generic, Self, TypeVar
 
-    minimise  0.5 * sum(data_weights * (x - D z)^2) + alpha * sum(penalty_weights * |z|)
+import numpy as np
 
-Any ``t`` with ``|D' t| <= alpha * penalty_weights`` that vanishes where the data weights do gives
-the lower bound ``<t, x> - 0.5 * sum(t^2 / data_weights)``. The solvers take a multiple of the
-weighted residual for ``t``.
-"""
+from ..._optim.stopping import take_samples
+from ..._runtime.arrays import Array, device_of, namespace, sample_sum, to_host, zeros
+from ..model.geometry import code_lengths, fold_atoms
+from .losses import Loss, SquaredLoss
+from .penalty import Penalty
 
-from typing import Any, NamedTuple
-
-from ..._optim.stopping import Certificate
-from ..._runtime.arrays import Array, divide, namespace, sample_max, sample_sum, to_host, zeros
-from ..model.codes import as_dense
-from ..model.convolution import Convolution
-from ..model.geometry import code_lengths
+PenaltyType = TypeVar("PenaltyType", bound=Penalty, covariant=True)
 
 
-class Lasso(NamedTuple):
-    """A batch of problems that share their atoms. All arrays have one type and device."""
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What all problems have. All of their arrays have one type and device."""
 
     signals: Array
     """``(n_samples, n_channels, *spatial)``; finite by the time that a solver sees it."""
     atoms: Array
     """``(n_atoms, n_channels, *atom_shape)``."""
     boundary: str
-    alpha: float
     data_weights: Array | None = None
-    """Non-negative, in the shape of ``signals``."""
-    penalty_weights: Array | None = None
-    """Positive, ``(n_samples or 1, n_atoms or 1, *code_lengths or ones)``."""
-    positive: bool = False
+    """Non-negative factors on the loss, in the shape of ``signals``."""
 
     @property
     def spatial(self) -> tuple[int, ...]:
@@ -42,95 +37,123 @@ class Lasso(NamedTuple):
         lengths = code_lengths(self.spatial, self.atoms.shape[2:], self.boundary)
         return (self.atoms.shape[0], *lengths)
 
-    def with_gaps_masked(self) -> "Lasso":
+    @property
+    def device(self) -> Any:
+        return device_of(self.signals)
+
+    @property
+    def positive(self) -> bool:
+        """Whether codes must be non-negative."""
+        return False
+
+    def atom_energies(self) -> Array:
+        """Return the atoms' squared norms, shaped to broadcast against codes."""
+        energies = sample_sum(fold_atoms(self.atoms, self.spatial, self.boundary) ** 2)
+        return namespace(energies).reshape(energies, (1, -1) + (1,) * len(self.spatial))
+
+    def replace(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
+    def recast(self, kind: Callable[..., Any], **terms: Any) -> Any:
+        """Return a problem of another kind for the same signals and atoms."""
+        return kind(self.signals, self.atoms, self.boundary, self.data_weights, **terms)
+
+    def with_gaps_masked(self) -> Self:
         """Turn any NaN in the signals into zero data weights."""
         xp = namespace(self.signals)
         if not bool(xp.isnan(xp.sum(self.signals))):
             return self
         missing = xp.isnan(self.signals)
-        return self._replace(
+        return self.replace(
             signals=xp.where(missing, zeros((), self.signals), self.signals),
             data_weights=xp.astype(~missing, self.signals.dtype),
         )
 
-    def on_host(self) -> "Lasso":
-        """Return the problem as NumPy arrays."""
-        parts: list[Any] = [to_host(part) if hasattr(part, "device") else part for part in self]
-        return Lasso(*parts)
+    def on_host(self) -> Self:
+        return self._converted(to_host)
 
-    def select(self, samples: slice) -> "Lasso":
+    def in_double(self) -> Self:
+        xp = namespace(self.signals)
+        return self._converted(lambda array: xp.astype(array, xp.float64))
+
+    def select(self, samples: slice | np.ndarray) -> Self:
         """Return the problem of some samples."""
-        weights, penalty = self.data_weights, self.penalty_weights
-        return self._replace(
-            signals=self.signals[samples, ...],
-            data_weights=None if weights is None else weights[samples, ...],
-            penalty_weights=penalty
-            if penalty is None or penalty.shape[0] == 1
-            else penalty[samples, ...],
+        return self._with_signals(partial(take_samples, samples=samples))
+
+    def samples(self) -> Iterator[Self]:
+        """Yield each sample's problem."""
+        return (self.select(slice(row, row + 1)) for row in range(self.signals.shape[0]))
+
+    def crop(self, window: Sequence[slice]) -> Self:
+        """Return the problem of a box within the samples."""
+        return self._with_signals(lambda array: array[(..., *window)])
+
+    def _converted(self, convert: Callable[[Array], Array]) -> Self:
+        return self._with_signals(convert).replace(atoms=convert(self.atoms))
+
+    def _with_signals(self, function: Callable[[Array], Array]) -> Self:
+        weights = None if self.data_weights is None else function(self.data_weights)
+        return self.replace(signals=function(self.signals), data_weights=weights)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SparseProblem(Problem, Generic[PenaltyType]):
+    """A loss on the residual ``x - D z`` and a penalty on ``z``, not yet traded off."""
+
+    penalty: PenaltyType
+    loss: Loss = field(default_factory=SquaredLoss)
+
+    @property
+    def positive(self) -> bool:
+        return self.penalty.positive
+
+    def penalized(self, alpha: float) -> "PenalizedProblem[PenaltyType]":
+        return self.recast(PenalizedProblem, penalty=self.penalty, loss=self.loss, alpha=alpha)
+
+    def bounded(self, max_error: float) -> "BoundedProblem[PenaltyType]":
+        return self.recast(
+            BoundedProblem, penalty=self.penalty, loss=self.loss, max_error=max_error
         )
 
+    def crop(self, window: Sequence[slice]) -> Self:
+        cropped, weights = super().crop(window), self.penalty.weights
+        if weights is None or tuple(weights.shape[2:]) != self.code_shape[1:]:
+            return cropped
+        ends = zip(window, cropped.code_shape[1:], strict=True)
+        weights = weights[(..., *(slice(part.start, part.start + n) for part, n in ends))]
+        return cropped.replace(penalty=replace(self.penalty, weights=weights))
 
-class DenseData(NamedTuple):
-    """What belongs to each sample in a dense solver's state."""
-
-    signals: Array
-    weights: Array | None
-    penalties: Array
-
-    @classmethod
-    def of(cls, problem: Lasso) -> "DenseData":
-        signals, weights = problem.signals, problem.penalty_weights
-        alphas = zeros((signals.shape[0],) + (1,) * (signals.ndim - 1), signals) + problem.alpha
-        return cls(signals, problem.data_weights, alphas if weights is None else alphas * weights)
-
-    def weigh(self, residuals: Array) -> Array:
-        return residuals if self.weights is None else residuals * self.weights
+    def _converted(self, convert: Callable[[Array], Array]) -> Self:
+        weights = None if self.penalty.weights is None else convert(self.penalty.weights)
+        return super()._converted(convert).replace(penalty=replace(self.penalty, weights=weights))
 
 
-def dense_start(problem: Lasso, start: Array | None) -> Array:
-    """Return flat codes, dense or CSR, as shaped dense codes; zeros for ``None``."""
-    shape = (problem.signals.shape[0], *problem.code_shape)
-    if start is None:
-        return zeros(shape, problem.signals)
-    return namespace(problem.signals).reshape(as_dense(start, problem.signals), shape)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PenalizedProblem(SparseProblem[PenaltyType]):
+    """Minimise ``loss(x - D z) + alpha * penalty(z)``."""
+
+    alpha: float
 
 
-def dual_bound(alignment: Array, energy: Array, worst: Array) -> Array:
-    """Return the best lower bound among the feasible multiples of a dual direction ``t``.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BoundedProblem(SparseProblem[PenaltyType]):
+    """Minimise ``penalty(z)`` subject to ``||x - D z||^2 <= max_error``; zero is basis pursuit."""
 
-    The arguments are ``<t, x>``, ``sum(t^2 / data_weights)`` and the largest ratio of ``|D' t|``
-    to the penalty.
-    """
-    xp = namespace(alignment)
-    scale = xp.maximum(divide(alignment, energy), xp.zeros_like(energy))
-    scale = xp.where(scale * worst > 1, divide(xp.ones_like(worst), worst), scale)
-    return scale * alignment - 0.5 * scale**2 * energy
+    max_error: float
 
 
-def certify(
-    convolution: Convolution,
-    codes: Array,
-    data: DenseData,
-    positive: bool,
-    direction: Array | None = None,
-) -> Certificate:
-    """Bound the error of dense codes, by default with their own weighted residual as direction."""
-    xp = convolution.xp
-    residuals = data.signals - convolution.apply(codes)
-    objective = 0.5 * precise_inner(data.weigh(residuals), residuals)
-    objective += sample_sum(data.penalties * xp.abs(codes), precise=True)
-    direction = data.weigh(residuals) if direction is None else direction
-    correlations = convolution.adjoint(direction)
-    worst = sample_max((correlations if positive else xp.abs(correlations)) / data.penalties)
-    energy = precise_inner(
-        direction, direction if data.weights is None else divide(direction, data.weights)
-    )
-    bound = dual_bound(precise_inner(direction, data.signals), energy, xp.astype(worst, xp.float64))
-    gap = xp.maximum(objective - bound, xp.zeros_like(bound))
-    return Certificate(xp.reshape(codes, (codes.shape[0], -1)), objective, gap)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GreedyProblem(Problem):
+    """Add atoms until a limit is met. With none given, a tenth of the entries is the count."""
+
+    n_nonzeros: int | None = None
+    max_error: float | None = None
+    max_per_stripe: int | None = None
 
 
-def precise_inner(left: Array, right: Array) -> Array:
-    """Return each sample's inner product, in double precision."""
-    xp = namespace(left)
-    return sample_sum(xp.astype(left, xp.float64) * xp.astype(right, xp.float64))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PatchProblem(Problem):
+    """Minimise ``||z||_1`` subject to a bound on the mean squared error of every patch."""
+
+    patch_error: float
+    theta: float

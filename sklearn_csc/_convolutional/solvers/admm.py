@@ -1,4 +1,4 @@
-"""The convolutional lasso by ADMM in the Fourier domain, with rho adapted for each sample.
+"""A penalised problem by ADMM in the Fourier domain, with rho adapted for each sample.
 
 The codes ``z`` are split from a sparse copy ``y``. Each iteration solves
 
@@ -12,7 +12,7 @@ margins of the FFT grid count as missing entries.
 
 from typing import NamedTuple
 
-from ..._optim.shrinkage import soft_threshold
+from ..._optim.rho import rho_factor, rho_may_move
 from ..._optim.solution import Solution
 from ..._optim.stopping import Certificate, iterate
 from ..._runtime.arrays import (
@@ -27,14 +27,14 @@ from ..._runtime.arrays import (
 )
 from ..model.convolution import Convolution
 from ..model.geometry import crop, pad_end
-from ..objective.problems import DenseData, Lasso, certify, dense_start
+from ..objective.duality_gap import DenseData, certify, dense_start
+from ..objective.penalty import SeparablePenalty
+from ..objective.problems import PenalizedProblem
 
 _RELAXATION = 1.8
 _DECOUPLED_SIGMA = 0.15
 _RESIDUAL_RATIO = 2.0
 _BALANCE_EVERY = 5
-_BALANCE_UNTIL = 2000
-"""ADMM is only sure to converge once rho stops moving."""
 
 
 class _State(NamedTuple):
@@ -50,7 +50,12 @@ class _State(NamedTuple):
 
 
 def admm(
-    problem: Lasso, *, tol: float, max_iter: int, start: Array | None = None, n_threads: int = 1
+    problem: PenalizedProblem[SeparablePenalty],
+    *,
+    tol: float,
+    max_iter: int,
+    start: Array | None = None,
+    n_threads: int = 1,
 ) -> Solution:
     """Solve to a relative duality gap of ``tol``, on the device of the signals."""
     splitting = Splitting(problem, n_threads)
@@ -62,7 +67,7 @@ def admm(
 class Splitting:
     """Works on unit-norm atoms and signals of unit peak, so that rho has no units."""
 
-    def __init__(self, problem: Lasso, n_threads: int) -> None:
+    def __init__(self, problem: PenalizedProblem[SeparablePenalty], n_threads: int) -> None:
         self.problem, self.n_steps = problem, 0
         self.xp = xp = namespace(problem.signals)
         self.original = Convolution(problem.atoms, problem.spatial, problem.boundary, n_threads)
@@ -93,25 +98,23 @@ class Splitting:
         direction = convolution.from_spectrum(correction) * per_sample(state.rho, target)
 
         pushed = state.sparse + _RELAXATION * (codes - state.sparse) + state.code_dual
-        threshold = data.penalties * self.scales / per_sample(state.rho, codes)
-        shrunk = soft_threshold(
-            crop(pushed, convolution.code_lengths), threshold, self.problem.positive
+        steps = data.alphas / per_sample(state.rho, codes)
+        shrunk = self.problem.penalty.prox(
+            crop(pushed, convolution.code_lengths), steps, self.scales
         )
         sparse = pad_end(shrunk, convolution.grid)
         new = state._replace(sparse=sparse, code_dual=pushed - sparse, direction=direction)
         if self.decoupled:
             new = self._fit_data(new, target - direction / self.sigma)
         self.n_steps += 1
-        if self.n_steps % _BALANCE_EVERY == 0 and self.n_steps <= _BALANCE_UNTIL:
+        if rho_may_move(self.n_steps, _BALANCE_EVERY):
             new = self._balance(new, codes, state.sparse)
         return new
 
     def certify(self, state: _State) -> Certificate:
         codes = crop(state.sparse, self.convolution.code_lengths) * self.scales
         direction = crop(state.direction, self.problem.spatial)
-        if state.data.weights is not None:
-            direction = direction * self.xp.sign(state.data.weights)
-        return certify(self.original, codes, state.data, self.problem.positive, direction)
+        return certify(self.problem, self.original, codes, state.data, direction)
 
     def _solve_shifted(self, spectra: Array, shift: Array) -> Array:
         """Apply the inverse of ``D D* + shift`` at each frequency."""
@@ -129,10 +132,8 @@ class Splitting:
         """The proximal step of the weighted data term."""
         data, grid = state.data, self.convolution.grid
         pushed = state.model + _RELAXATION * (model - state.model) + state.model_dual
-        weights = 1.0 if data.weights is None else data.weights
-        pull = (data.signals - crop(pushed, self.problem.spatial)) * (
-            weights / (weights + self.sigma)
-        )
+        residuals = data.signals - crop(pushed, self.problem.spatial)
+        pull = residuals - self.problem.loss.prox(residuals, data.weights, 1 / self.sigma)
         pull = pad_end(pull, grid)
         return state._replace(model=pushed + pull, model_dual=-pull)
 
@@ -146,13 +147,7 @@ class Splitting:
 
         primal = divide(norm(codes - state.sparse), xp.maximum(norm(codes), norm(state.sparse)))
         dual = divide(norm(state.sparse - previous), norm(state.code_dual))
-        imbalance = xp.where(
-            dual > 0,
-            divide(primal, _RESIDUAL_RATIO * dual),
-            xp.ones_like(dual) + 15 * xp.sign(primal),
-        )
-        factor = xp.clip(imbalance**0.25, 0.5, 2.0)
-        rho = xp.clip(state.rho * factor, 1e-6, 1e6)
+        rho = xp.clip(state.rho * rho_factor(primal, _RESIDUAL_RATIO * dual), 1e-6, 1e6)
         return state._replace(
             rho=rho, code_dual=state.code_dual * per_sample(state.rho / rho, codes)
         )

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..._optim.solution import Solution, concatenate
-from ..._runtime.arrays import namespace, to_host
+from ..._optim.solution import Solution, Status, concatenate
+from ..._runtime.arrays import to_host
 from ..model.codes import as_csr
-from ..objective.problems import Lasso
+from ..objective.l1 import L1
+from ..objective.problems import BoundedProblem, Problem, SparseProblem
 from ..working_set.synthesis import reconstruct
-from .debias import refit
+from .debias import refit_codes
 
 _DECAY = 0.2
 _MOST_STAGES = 16
@@ -40,17 +41,16 @@ class Continuation:
     """Turns a penalised solver into one of basis pursuit."""
 
     solve: Callable[..., Solution]
-    critical_alpha: Callable[[Lasso, int], float]
-    is_l1: bool
+    critical_alpha: Callable[[SparseProblem, int], float]
 
     def __call__(
-        self, problem: Lasso, *, tol: float, max_iter: int, n_threads: int = 1, **_: Any
+        self, problem: BoundedProblem, *, tol: float, max_iter: int, n_threads: int = 1, **_: Any
     ) -> Solution:
         """Return CSR codes, with the penalty as the objective. ``max_iter`` is for each stage."""
         dtype = to_host(problem.atoms).dtype
         rounding = max(1e-9, 4 * float(np.finfo(dtype).eps))
-        samples = (problem.select(slice(i, i + 1)) for i in range(problem.signals.shape[0]))
-        paths = (_Path(self, _in_double(sample), rounding, n_threads) for sample in samples)
+        # A small alpha leaves a residual that single precision cannot certify.
+        paths = (_Path(self, each.in_double(), rounding, n_threads) for each in problem.samples())
         solution = concatenate([path.follow(tol, max_iter) for path in paths])
         return solution._replace(estimate=solution.estimate.astype(dtype))
 
@@ -59,7 +59,7 @@ class _Path:
     """The solutions of one sample as alpha falls."""
 
     def __init__(
-        self, method: Continuation, problem: Lasso, rounding: float, n_threads: int
+        self, method: Continuation, problem: BoundedProblem, rounding: float, n_threads: int
     ) -> None:
         self.method, self.problem, self.host = method, problem, problem.on_host()
         self.rounding, self.n_threads, self.n_iter = rounding, n_threads, 0
@@ -71,29 +71,31 @@ class _Path:
         """Stop at a certified code; but while that is sparse, go on for its faintest atoms."""
         weights, best, last = self.host.data_weights, None, self.origin
         n_observed = self.host.signals.size if weights is None else np.count_nonzero(weights)
+        is_l1 = type(self.problem.penalty) is L1
         for alpha, last in self._stages(tol, max_iter):
             crowded = 2 * last.codes.nnz > n_observed
             if best is not None and crowded:
                 break
-            if self.method.is_l1 and alpha < 10 * math.sqrt(tol) * self.critical:
+            if is_l1 and alpha < 10 * math.sqrt(tol) * self.critical:
                 limit = self._limit(last, alpha)
                 if self._meets(limit, tol, tol):
                     best = limit
                     if crowded or self._meets(limit, tol, 10 * self.rounding):
                         break
-            fit_tol = tol * _FIT_WITHOUT_LIMIT if self.method.is_l1 else tol
+            fit_tol = tol * _FIT_WITHOUT_LIMIT if is_l1 else tol
             if best is None and self._meets(last, tol, fit_tol):
                 break
         codes, penalty, gap, *_ = best or last
-        figures = (penalty, gap, self.n_iter, best is not None or self._meets(last, tol, tol))
-        return Solution(codes, *(np.array([figure]) for figure in figures))
+        met = best is not None or self._meets(last, tol, tol)
+        status = Status.CONVERGED if met else Status.MAX_ITER
+        return Solution.of_one(codes, penalty, gap, self.n_iter, status)
 
     def _stages(self, tol: float, max_iter: int) -> Iterator[tuple[float, _Candidate]]:
         codes, share = self.origin.codes, 1.0
         for count in range(1, _MOST_STAGES + 1) if self.critical else ():
             alpha = self.critical * _DECAY**count
             stage = self.method.solve(
-                self.problem._replace(alpha=alpha),
+                self.problem.penalized(alpha),
                 tol=share * max(min(tol / 2, 0.1), _DECAY**count / 10),
                 max_iter=max_iter,
                 start=codes,
@@ -110,7 +112,7 @@ class _Path:
 
     def _limit(self, stage: _Candidate, alpha: float) -> _Candidate:
         """Refit, and drop the atoms that vanish together with alpha."""
-        codes, atoms = refit(self.host, stage.codes), self.host.atoms
+        codes, atoms = refit_codes(self.host, stage.codes)[0], self.host.atoms
         norms = np.linalg.norm(atoms.reshape(len(atoms), -1), axis=1)
         sizes = np.abs(codes.data) * norms[codes.indices // (codes.shape[1] // len(atoms))]
         codes.data[sizes <= self.rounding * sizes.max(initial=0)] = 0
@@ -125,21 +127,12 @@ class _Path:
             return False
         if candidate.misfit <= fit_tol**2 * self.origin.misfit:
             return True
-        rest = self.host._replace(signals=candidate.residual)
+        rest = self.host.replace(signals=candidate.residual)
         allowed = fit_tol * self.critical * math.sqrt(candidate.misfit / self.origin.misfit)
         return self.method.critical_alpha(rest, self.n_threads) <= allowed
 
 
-def _in_double(problem: Lasso) -> Lasso:
-    """A small alpha leaves a residual that single precision cannot certify."""
-    xp = namespace(problem.signals)
-    parts: list[Any] = [
-        xp.astype(part, xp.float64) if hasattr(part, "device") else part for part in problem
-    ]
-    return Lasso(*parts)
-
-
-def _residual(problem: Lasso, codes: scipy.sparse.csr_array) -> tuple[np.ndarray, float]:
+def _residual(problem: Problem, codes: scipy.sparse.csr_array) -> tuple[np.ndarray, float]:
     """Return the residual and its weighted squared norm."""
     residual = problem.signals - reconstruct(
         codes, problem.atoms, problem.spatial, problem.boundary
@@ -148,7 +141,7 @@ def _residual(problem: Lasso, codes: scipy.sparse.csr_array) -> tuple[np.ndarray
     return residual, float(np.sum(weights * residual**2))
 
 
-def _l1_norm(problem: Lasso, codes: scipy.sparse.csr_array) -> float:
-    weights = 1.0 if problem.penalty_weights is None else problem.penalty_weights[0]
+def _l1_norm(problem: SparseProblem, codes: scipy.sparse.csr_array) -> float:
+    weights = 1.0 if problem.penalty.weights is None else problem.penalty.weights[0]
     at = np.unravel_index(codes.indices, problem.code_shape)
     return float(np.abs(codes.data) @ np.broadcast_to(weights, problem.code_shape)[at])

@@ -1,76 +1,93 @@
 """The penalties and solvers of the convolutional coder, by name."""
 
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 from ..._base.arguments import check_option
+from ..objective.l0 import L0
+from ..objective.l1 import L1
+from ..objective.l1inf import L1Inf
+from ..objective.penalty import Penalty
+from ..objective.problems import SparseProblem
 from .admm import admm
 from .basis_pursuit import Continuation
 from .debias import debiased
-from .dual_norm import critical_alpha
-from .fista import lasso_fista
-from .hard_thresholding import critical_l0_alpha, with_hard_threshold
-from .l1inf.admm import mass_admm
-from .l1inf.dual_norm import critical_alpha as critical_l1inf_alpha
+from .dual_norm import dual_norm
+from .fista import fourier_fista
+from .hard_thresholding import hard_thresholding
+from .l1inf.admm import l1inf_admm
+from .l1inf.dual_norm import dual_norm as l1inf_dual_norm
 from .l1inf.stripe_admm import stripe_admm
 from .local_admm import local_admm
 from .local_ista import local_ista
-from .method import Formulation, Method
+from .solver import Solver
 from .working_set import working_set
 
+
+class Formulation(NamedTuple):
+    """A penalty and its solvers. ``"auto"`` is the first of them that can run on the data."""
+
+    penalty: type[Penalty]
+    solvers: Mapping[str, Solver]
+    dual_norm: Callable[[SparseProblem, int], float] = dual_norm
+
+    def critical_alpha(self, problem: SparseProblem, n_threads: int = 1) -> float:
+        """Return the smallest alpha at which every code of a batch is zero."""
+        return problem.penalty.critical_alpha(
+            lambda norm: self.dual_norm(problem.replace(penalty=norm), n_threads),
+            problem.atom_energies(),
+        )
+
+
 _LOCAL = {
-    "local_ista": Method(local_ista, max_iter=20_000, dense_copies=12),
-    "local_admm": Method(local_admm, max_iter=20_000, dense_copies=16),
+    "local_ista": Solver(local_ista, max_iter=20_000, dense_copies=12),
+    "local_admm": Solver(local_admm, max_iter=20_000, dense_copies=16),
+}
+_SEPARABLE = {
+    "admm": Solver(admm, max_iter=20_000, dense_copies=16),
+    "fista": Solver(fourier_fista, max_iter=20_000, dense_copies=12),
+    **_LOCAL,
+}
+"""The solvers of any convex, separable penalty."""
+_WORKING_SET = Solver(working_set, max_iter=1_000, host_only=True, threaded=True)
+_HARD_THRESHOLDING = {
+    name: solver._replace(solve=partial(hard_thresholding, solver.solve))
+    for name, solver in _LOCAL.items()
+}
+_L1INF = {
+    "working_set": Solver(l1inf_admm, max_iter=10_000, host_only=True),
+    "admm": Solver(partial(l1inf_admm, dense=True), max_iter=20_000, dense_copies=20),
+    "stripe_admm": Solver(stripe_admm, max_iter=20_000, host_only=True),
 }
 FORMULATIONS = {
-    "l1": Formulation(
-        {
-            "working_set": Method(working_set, max_iter=1_000, host_only=True, threaded=True),
-            "admm": Method(admm, max_iter=20_000, dense_copies=16),
-            "fista": Method(lasso_fista, max_iter=20_000, dense_copies=12),
-            **_LOCAL,
-        },
-        critical_alpha,
-    ),
-    "l0": Formulation(
-        {
-            name: method._replace(solve=partial(with_hard_threshold, method.solve))
-            for name, method in _LOCAL.items()
-        },
-        critical_l0_alpha,
-    ),
-    "l1inf": Formulation(
-        {
-            "working_set": Method(mass_admm, max_iter=10_000, host_only=True),
-            "admm": Method(partial(mass_admm, dense=True), max_iter=20_000, dense_copies=20),
-            "stripe_admm": Method(stripe_admm, max_iter=20_000, host_only=True),
-        },
-        critical_l1inf_alpha,
-    ),
+    "l1": Formulation(L1, {"working_set": _WORKING_SET, **_SEPARABLE}),
+    "l0": Formulation(L0, _HARD_THRESHOLDING),
+    "l1inf": Formulation(L1Inf, _L1INF, l1inf_dual_norm),
 }
 
 
-def choose_method(penalty: str, solver: str, on_host: bool) -> Method:
+def choose_solver(penalty: str, name: str, on_host: bool) -> Solver:
     """Look a solver up, and say so if it does not go with the penalty."""
     check_option("penalty", penalty, FORMULATIONS)
-    names = dict.fromkeys(name for entry in FORMULATIONS.values() for name in entry.methods)
-    check_option("solver", solver, ("auto", *names))
-    methods = FORMULATIONS[penalty].methods
-    if solver == "auto":
-        return min(methods.values(), key=lambda method: method.host_only and not on_host)
-    if solver not in methods:
-        valid = ", ".join(map(repr, ("auto", *methods)))
-        raise ValueError(f"solver={solver!r} cannot solve penalty={penalty!r}. Use one of {valid}.")
-    return methods[solver]
+    names = dict.fromkeys(each for entry in FORMULATIONS.values() for each in entry.solvers)
+    check_option("solver", name, ("auto", *names))
+    solvers = FORMULATIONS[penalty].solvers
+    if name == "auto":
+        return min(solvers.values(), key=lambda solver: solver.host_only and not on_host)
+    if name not in solvers:
+        valid = ", ".join(map(repr, ("auto", *solvers)))
+        raise ValueError(f"solver={name!r} cannot solve penalty={penalty!r}. Use one of {valid}.")
+    return solvers[name]
 
 
-def basis_pursuit(penalty: str, solver: str, on_host: bool) -> Method:
-    """Return the solver for an alpha of zero, where the l1 norm stands in for the count."""
-    penalty = "l1" if penalty == "l0" else penalty
-    method = choose_method(penalty, solver, on_host)
-    solve = Continuation(method.solve, FORMULATIONS[penalty].critical_alpha, penalty == "l1")
-    return method._replace(solve=solve, dense_copies=2 * method.dense_copies)  # float64
+def basis_pursuit(penalty: str, name: str, on_host: bool) -> Solver:
+    """Return the solver for an alpha of zero."""
+    solver = choose_solver(penalty, name, on_host)
+    solve = Continuation(solver.solve, FORMULATIONS[penalty].critical_alpha)
+    return solver._replace(solve=solve, dense_copies=2 * solver.dense_copies)  # float64
 
 
-def with_debiasing(method: Method) -> Method:
+def with_debiasing(solver: Solver) -> Solver:
     """Make a solver refit its non-zeros by least squares."""
-    return method._replace(solve=partial(debiased, method.solve))
+    return solver._replace(solve=partial(debiased, solver.solve))

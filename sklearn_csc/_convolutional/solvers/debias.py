@@ -6,26 +6,28 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..._optim.conjugate_gradients import conjugate_gradients
-from ..._optim.solution import Solution
+from ..._optim.debias import refit
+from ..._optim.solution import Solution, Status
 from ..._runtime.memory import require_memory
 from ..model.codes import as_csr
 from ..model.placement import Placement
-from ..objective.problems import Lasso
+from ..objective.problems import Problem
 
 _ACCURACY = 1e-13
 """The correlation with the residual, relative to that with the signal, that counts as none."""
-_MAX_ITER = 2000
 
 
-def debiased(solve: Callable[..., Solution], problem: Lasso, **options: Any) -> Solution:
+def debiased(solve: Callable[..., Solution], problem: Problem, **options: Any) -> Solution:
     """Solve, then refit the non-zeros. The certificate stays that of the penalised codes."""
     solution = solve(problem, **options)
-    return solution._replace(estimate=refit(problem.on_host(), as_csr(solution.estimate)))
+    codes, solved = refit_codes(problem.on_host(), as_csr(solution.estimate))
+    return solution._replace(estimate=codes).unless(~solved, Status.REFIT_FAILED)
 
 
-def refit(problem: Lasso, codes: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """Minimise the data term over each code's support, moving the code as little as possible.
+def refit_codes(
+    problem: Problem, codes: scipy.sparse.csr_array
+) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """Minimise the squared error over each code's support; also return the successes.
 
     Under a sign constraint, atoms that turn negative leave the support and the rest are refitted.
     """
@@ -35,36 +37,35 @@ def refit(problem: Lasso, codes: scipy.sparse.csr_array) -> scipy.sparse.csr_arr
         "Least squares on the support",
         "Use a larger alpha with debias=False.",
     )
-    codes = codes.copy()
+    codes, solved = codes.copy(), np.zeros(codes.shape[0], bool)
     for sample, span in enumerate(map(slice, codes.indptr[:-1], codes.indptr[1:])):
         columns, signal = placement.columns(codes.indices[span]), problem.signals[sample].ravel()
         if problem.data_weights is not None:
             roots = np.sqrt(problem.data_weights[sample].ravel(), dtype=np.float64)
             columns.data *= roots[columns.indices]
             signal = signal * roots
-        values = _least_squares(columns, signal, codes.data[span].astype(np.float64))
+        values, solved[sample] = _least_squares(
+            columns, signal, codes.data[span].astype(np.float64)
+        )
         while problem.positive and (values < 0).any():
             kept, values = values > 0, np.maximum(values, 0)
-            values[kept] = _least_squares(columns[:, kept], signal, values[kept])
+            values[kept], solved[sample] = _least_squares(columns[:, kept], signal, values[kept])
         codes.data[span] = values
     codes.eliminate_zeros()
-    return codes
+    return codes, solved
 
 
 def _least_squares(
     columns: scipy.sparse.csc_array, signal: np.ndarray, values: np.ndarray
-) -> np.ndarray:
+) -> tuple[np.ndarray, bool]:
     rows, energy = columns.T, columns.power(2).sum(axis=0)
     scales = np.divide(1, energy, np.zeros_like(energy), where=energy > 0)
-    slope = rows @ (signal - columns @ values)
-    size, enough = slope**2 @ scales, _ACCURACY**2 * ((rows @ signal) ** 2 @ scales)
-    if size <= enough:
-        return values
-    change, _ = conjugate_gradients(
-        lambda direction: (rows @ (columns @ direction[0]))[None],
-        lambda residual: residual * scales,
-        slope[None],
-        max(np.sqrt(enough / size), _ACCURACY),
-        _MAX_ITER,
+    refitted, solved = refit(
+        lambda code: (columns @ code[0])[None],
+        lambda residual: (rows @ residual[0])[None],
+        lambda slope: slope * scales,
+        signal[None],
+        values[None],
+        _ACCURACY,
     )
-    return values + change[0]
+    return refitted[0], bool(solved[0, 0])

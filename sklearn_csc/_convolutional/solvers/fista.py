@@ -1,33 +1,29 @@
-"""The convolutional lasso by FISTA, with a step size for each atom."""
+"""A penalised problem by FISTA, with a step size for each atom."""
 
 from ..._optim.fista import fista
-from ..._optim.shrinkage import soft_threshold
 from ..._optim.solution import Solution
-from ..._runtime.arrays import Array, divide, per_sample, sample_max
-from ..model.convolution import Convolution
-from ..objective.problems import DenseData, Lasso, certify, dense_start
+from ..._runtime.arrays import Array
+from ..objective.duality_gap import DenseData, dense_start
+from ..objective.penalty import SeparablePenalty
+from ..objective.problems import PenalizedProblem
+from .proximal_gradient import ProximalGradient
 
 
-def lasso_fista(
-    problem: Lasso, *, tol: float, max_iter: int, start: Array | None = None, n_threads: int = 1
+def fourier_fista(
+    problem: PenalizedProblem[SeparablePenalty],
+    *,
+    tol: float,
+    max_iter: int,
+    start: Array | None = None,
+    n_threads: int = 1,
 ) -> Solution:
     """Solve to a relative duality gap of ``tol``, on the device of the signals."""
-    convolution = Convolution(problem.atoms, problem.spatial, problem.boundary, n_threads)
-    atom_steps = convolution.safe_steps()
+    rule = ProximalGradient(problem, n_threads)
 
     def descend(codes: Array, data: DenseData) -> Array:
-        steps = atom_steps
-        if data.weights is not None:
-            steps = divide(steps, per_sample(sample_max(data.weights), codes))
-        residuals = data.weigh(data.signals - convolution.apply(codes))
-        moved = codes + steps * convolution.adjoint(residuals)
-        return soft_threshold(moved, steps * data.penalties, problem.positive)
+        steps, residuals = rule.safe_steps(data), data.signals - rule.convolution.apply(codes)
+        correlations = rule.convolution.adjoint(problem.loss.gradient(residuals, data.weights))
+        return problem.penalty.prox(codes + steps * correlations, steps * data.alphas)
 
-    return fista(
-        descend,
-        lambda codes, data: certify(convolution, codes, data, problem.positive),
-        dense_start(problem, start),
-        DenseData.of(problem),
-        tol=tol,
-        max_iter=max_iter,
-    )
+    codes, data = dense_start(problem, start), DenseData.of(problem)
+    return fista(descend, rule.certify, codes, data, tol=tol, max_iter=max_iter)

@@ -18,16 +18,19 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from ..._optim.rho import rho_factor, rho_may_move
 from ..._optim.solution import Solution, concatenate
 from ..._optim.stopping import Certificate, iterate
 from ..._runtime.arrays import Array, divide, namespace, per_sample, sample_max, sample_sum, zeros
 from ..._runtime.memory import batches, require_memory
+from ..._runtime.threads import ThreadPool
 from ..model.geometry import fold_atoms
-from ..model.stripes import Bands, centred_stripes, footprints, stripe_dictionary
+from ..model.stripes import Bands, band_rows, centred_stripes, footprints, stripe_dictionary
 from ..model.windows import Windows
-from ..objective.problems import DenseData, Lasso, dense_start
-from .bandwise import band_rows, map_bands
-from .hard_thresholding import Soft
+from ..objective.duality_gap import DenseData, dense_start
+from ..objective.penalty import SeparablePenalty
+from ..objective.problems import PenalizedProblem, Problem
+from .proximal_gradient import ProximalGradient
 
 _RELAXATION = 1.8
 _CENTRE_WEIGHT, _HARD_CENTRE_WEIGHT = 0.3, 3.0
@@ -68,33 +71,29 @@ class _State(NamedTuple):
 
 
 def local_admm(
-    problem: Lasso,
+    problem: PenalizedProblem[SeparablePenalty],
     *,
     tol: float,
     max_iter: int,
     start: Array | None = None,
     n_threads: int = 1,
-    rule: type[Soft] = Soft,
+    make_rule: type[ProximalGradient] = ProximalGradient,
 ) -> Solution:
     """Solve to a relative duality gap of ``tol``, on the device of the signals."""
     sample_bytes = _require_room(problem)
     codes, solutions = dense_start(problem, start), []
-    for samples in batches(codes.shape[0], sample_bytes):
-        part = problem.select(samples)
-        consensus = Consensus(part, rule(part), n_threads)
-        solutions.append(
-            iterate(
-                consensus.step,
-                consensus.certify,
-                consensus.start(codes[samples, ...], DenseData.of(part)),
-                tol=tol,
-                max_iter=max_iter,
+    with ThreadPool(n_threads) as pool:
+        for samples in batches(codes.shape[0], sample_bytes):
+            part = problem.select(samples)
+            consensus = Consensus(make_rule(part), pool)
+            state = consensus.start(codes[samples, ...], DenseData.of(part))
+            solutions.append(
+                iterate(consensus.step, consensus.certify, state, tol=tol, max_iter=max_iter)
             )
-        )
     return concatenate(solutions)
 
 
-def _layout(problem: Lasso) -> tuple[Windows, Windows, Windows]:
+def _layout(problem: Problem) -> tuple[Windows, Windows, Windows]:
     """Return the patches, their stripes, and the centres of those."""
     atom_shape = fold_atoms(problem.atoms, problem.spatial, problem.boundary).shape[2:]
     circular, lengths = problem.boundary == "circular", problem.code_shape[1:]
@@ -106,7 +105,7 @@ def _layout(problem: Lasso) -> tuple[Windows, Windows, Windows]:
     return patches, stripes._replace(leads=leads, counts=patches.counts), centres
 
 
-def _require_room(problem: Lasso) -> float:
+def _require_room(problem: Problem) -> float:
     """Return the bytes that one sample takes, unless that is too much."""
     patches, stripes, _ = _layout(problem)
     n_atoms, n_channels = problem.atoms.shape[:2]
@@ -127,10 +126,16 @@ def _require_room(problem: Lasso) -> float:
 class Consensus:
     """Works on unit-norm atoms, so that rho has no units."""
 
-    def __init__(self, problem: Lasso, penalty: Soft, n_threads: int) -> None:
-        self.penalty, self.n_threads, self.n_steps = penalty, n_threads, 0
-        self.xp = xp = penalty.xp
-        norms = xp.sqrt(penalty.convolution.energy)
+    def __init__(self, rule: ProximalGradient, pool: ThreadPool) -> None:
+        problem, xp = rule.problem, rule.xp
+        self.rule, self.penalty, self.pool, self.xp, self.n_steps = (
+            rule,
+            problem.penalty,
+            pool,
+            xp,
+            0,
+        )
+        norms = xp.sqrt(rule.convolution.energy)
         inverse_norms = divide(xp.ones_like(norms), norms)
         self.scales = xp.reshape(inverse_norms, (1, -1) + (1,) * len(problem.spatial))
         patches, stripes, centres = _layout(problem)
@@ -143,7 +148,7 @@ class Consensus:
         for width, length in zip(stripes.widths, patches.widths, strict=True):
             middle = middle * width + length - 1
         self.middle = slice(middle, None, self.n_shifts)
-        self.centre_weight = _CENTRE_WEIGHT if penalty.convex else _HARD_CENTRE_WEIGHT
+        self.centre_weight = _CENTRE_WEIGHT if self.penalty.convex else _HARD_CENTRE_WEIGHT
         self.pull = self.centre_weight * self.n_shifts
         # By Woodbury's identity the fit needs only a system of the size of a patch.
         self.dictionary = stripe_dictionary(
@@ -152,7 +157,7 @@ class Consensus:
         damped = xp.asarray(self.dictionary, copy=True)
         damped[:, self.middle] /= 1 + self.pull
         eigenvalues, self.basis = xp.linalg.eigh(damped @ self.dictionary.T)
-        self.eigenvalues, self.lift = xp.abs(eigenvalues)[:, None], damped.T @ self.basis
+        self.eigenvalues, self.pseudo_inverse = xp.abs(eigenvalues)[:, None], damped.T @ self.basis
 
     def start(self, codes: Array, data: DenseData) -> _State:
         xp, codes = self.xp, divide(codes, self.scales)
@@ -171,7 +176,7 @@ class Consensus:
         bands = _AllBands(*map(_Band, stripes, centres, fits, targets, weights))
         ones = zeros((codes.shape[0],), codes) + 1
         # Hard thresholding cycles unless its steps are as short as safe gradient steps.
-        rho = _FIRST_RHO if self.penalty.convex else self.penalty.curvature / self.centre_weight
+        rho = _FIRST_RHO if self.penalty.convex else self.rule.curvature / self.centre_weight
         return _State(data, rho * ones, ones, bands, codes, codes, xp.zeros_like(data.signals))
 
     def step(self, state: _State) -> _State:
@@ -179,37 +184,32 @@ class Consensus:
         shift = per_sample(state.rho, state.bands[0].fits) * (self.patch_size / self.n_shifts)
         update = partial(self._update, shift, per_sample(state.rescale, shift))
         slabs = self.stripes.cut(state.consensus), self.centres.cut(state.sparse)
-        results = map_bands(update, self.n_threads, state.bands, *slabs)
+        results = self.pool.map(update, state.bands, *slabs)
         bands, stripe_sums, centre_sums, errors = zip(*results, strict=True)
         consensus = self.stripes.join(stripe_sums) / self.coverage
         centres, direction = self.centres.join(centre_sums), self.patches.join(errors)
         stiffness = self.centre_weight * state.rho
         if data.weights is not None:
             stiffness = stiffness * sample_max(data.weights)
-        steps = divide(self.scales**2, per_sample(stiffness, centres))
-        thresholds = divide(self.penalty.next_thresholds(state.sparse, steps, data), self.scales)
-        sparse = self.penalty.shrink(centres, thresholds, self.penalty.positive)
+        steps = divide(self.xp.ones_like(data.alphas), per_sample(stiffness, centres))
+        alphas = self.rule.next_alphas(state.sparse, steps * self.scales**2, data)
+        sparse = self.penalty.prox(centres, steps * alphas, self.scales)
         rho = self._balance(state.rho, centres, sparse)
         return _State(data, rho, state.rho / rho, _AllBands(*bands), consensus, sparse, direction)
 
     def certify(self, state: _State) -> Certificate:
-        direction, weights = state.direction, state.data.weights
-        if weights is not None:
-            direction = direction * self.xp.sign(weights)
-        return self.penalty.certify(state.sparse * self.scales, state.data, direction)
+        return self.rule.certify(state.sparse * self.scales, state.data, state.direction)
 
     def _balance(self, rho: Array, centres: Array, sparse: Array) -> Array:
         """Move rho so that the centres' multipliers are about as large as the sparse code."""
         self.n_steps += 1
-        if (
-            not self.penalty.convex
-            or self.n_steps % _BALANCE_EVERY
-            or self.n_steps > _BALANCE_UNTIL
-        ):
+        if not (self.penalty.convex and rho_may_move(self.n_steps, _BALANCE_EVERY, _BALANCE_UNTIL)):
             return rho
-        ratio = divide(sample_sum((centres - sparse) ** 2), sample_sum(sparse**2))
-        factor = self.xp.clip((ratio / _DUAL_TO_PRIMAL) ** 0.25, 0.5, 2.0)
-        return self.xp.clip(self.xp.where(ratio > 0, rho * factor, rho), 1e-6, 1e6)
+        multipliers, size = sample_sum((centres - sparse) ** 2), sample_sum(sparse**2)
+        moved = rho * rho_factor(multipliers, _DUAL_TO_PRIMAL * size)
+        return self.xp.clip(
+            self.xp.where(self.xp.minimum(multipliers, size) > 0, moved, rho), 1e-6, 1e6
+        )
 
     def _update(
         self, shift: Array, rescale: Array, band: _Band, consensus: Array, sparse: Array
@@ -226,7 +226,7 @@ class Consensus:
         correction = (self.basis.T @ (targets - self.dictionary @ stripes)) / (
             self.eigenvalues + shift
         )
-        stripes += self.lift @ correction
+        stripes += self.pseudo_inverse @ correction
         errors = shift * (self.basis @ correction)
         band = band._replace(
             centres=sparse + centre_dual + _RELAXATION * (stripes[middle] - sparse),

@@ -12,10 +12,11 @@ Tiles that have settled are left alone, so hard spots do not cost passes over a 
 import numpy as np
 import scipy.sparse
 
-from ..._optim.solution import Solution
-from ..._runtime.tasks import report_gap
-from ..._runtime.threads import Team
-from ..objective.problems import Lasso, dual_bound
+from ..._optim.solution import Solution, Status
+from ..._optim.stopping import Progress
+from ..._runtime.threads import ThreadPool
+from ..objective.l1 import L1
+from ..objective.problems import PenalizedProblem
 from ..working_set.active_set import ActiveSet
 
 _FIRST_SWEEPS, _MORE_SWEEPS, _MOST_SWEEPS = 6, 4, 300
@@ -30,7 +31,7 @@ _PATIENCE = 6
 
 
 def working_set(
-    problem: Lasso,
+    problem: PenalizedProblem[L1],
     *,
     tol: float,
     max_iter: int,
@@ -38,54 +39,49 @@ def working_set(
     n_threads: int = 1,
 ) -> Solution:
     """Solve to a relative duality gap of ``tol`` in at most ``max_iter`` rounds; codes are CSR."""
-    state, progress = ActiveSet(problem, start), _Progress(len(problem.signals), tol)
+    state, progress = ActiveSet(problem, start), _Progress(len(problem.signals), tol, max_iter)
     slack = _SLACK * tol
     stale = unsettled = np.ones((len(problem.signals), state.tiles.count), bool)
-    with Team(n_threads) as team:
-        state.refresh(team)
+    with ThreadPool(n_threads) as pool:
+        state.refresh(pool)
         # From zero, the penalty starts high and falls, which keeps the early supports small.
         levels = np.ones(len(problem.signals))
         for n_iter in range(max_iter + 1):
             worst = state.scan(
-                team, stale & progress.running[:, None], levels, thin=start is None and n_iter < 2
+                pool, stale & progress.running[:, None], levels, thin=start is None and n_iter < 2
             )
             top = worst.max(axis=1)
             periodic = n_iter > 0 and n_iter % _CERTIFY_EVERY == 0
             # The relative gap is close to top - 1, and to certify it costs a sweep.
             due = progress.running & ((top <= 1 + 1.5 * tol) | periodic | (n_iter == max_iter))
             if due.any():
-                progress.certify(state, team, due, top, n_iter, periodic)
-            if not progress.running.any() or n_iter == max_iter:
+                progress.certify(state, pool, due, top, n_iter, periodic)
+            if not progress.running.any():
                 break
             if n_iter == 0 and start is None:
                 levels = np.maximum(1, top * _LEVEL_DECAY)
             busy = progress.running[:, None] & (unsettled | (worst > 1 + slack) | due[:, None])
             goals = np.maximum(slack, _GOAL * np.minimum(top / levels - 1, 1))
             sweeps = min(_FIRST_SWEEPS + _MORE_SWEEPS * n_iter, _MOST_SWEEPS)
-            unsettled = state.descend(team, busy, levels, goals, sweeps) > slack
+            unsettled = state.descend(pool, busy, levels, goals, sweeps) > slack
             unsettled |= (levels > 1)[:, None]
             stale = state.tiles.with_neighbours(busy)
             levels = np.maximum(1, levels * _LEVEL_DECAY)
     return progress.solution(state.codes())
 
 
-class _Progress:
-    """Each sample's certificate, and whether it is still being solved."""
+class _Progress(Progress):
+    """Also keeps each sample's best lower bound, and notices when its gap has stopped falling."""
 
-    def __init__(self, n_samples: int, tol: float) -> None:
-        self.tol, self.running = tol, np.ones(n_samples, bool)
-        self.objective, self.bound = np.zeros(n_samples), np.zeros(n_samples)
-        self.n_iter, self.stalls = np.zeros(n_samples, np.int64), np.zeros(n_samples, np.int64)
-        self.best_gap = np.full(n_samples, np.inf)
-
-    @property
-    def gap(self) -> np.ndarray:
-        return np.maximum(self.objective - self.bound, 0)
+    def __init__(self, n_samples: int, tol: float, max_iter: int) -> None:
+        super().__init__(n_samples, tol, max_iter)
+        self._bound, self._best_gap = np.zeros(n_samples), np.full(n_samples, np.inf)
+        self._stalls = np.zeros(n_samples, np.int64)
 
     def certify(
         self,
         state: ActiveSet,
-        team: Team,
+        pool: ThreadPool,
         due: np.ndarray,
         worst: np.ndarray,
         n_iter: int,
@@ -93,18 +89,12 @@ class _Progress:
     ) -> None:
         """Bound from the residual that was scanned, but take the objective from a fresh one."""
         chosen = slice(None) if due.all() else due
-        bound = dual_bound(state.alignment(chosen), state.misfit(chosen), worst[chosen])
-        self.bound[chosen] = np.maximum(self.bound[chosen], bound)
-        state.refresh(team, due)
-        self.objective[chosen] = 0.5 * state.misfit(chosen) + state.penalty_value()[chosen]
-        self.n_iter[chosen] = n_iter
+        bound = np.maximum(self._bound[chosen], state.gap_terms(chosen).dual_bound(worst[chosen]))
+        self._bound[chosen] = bound
+        state.refresh(pool, due)
+        objective = 0.5 * state.misfit(chosen) + state.penalty_value()[chosen]
+        self.record(n_iter, chosen, objective, objective - bound)
         if periodic:
-            self.stalls = np.where(self.gap < 0.999 * self.best_gap, 0, self.stalls + 1)
-            self.best_gap = np.minimum(self.best_gap, self.gap)
-        self.running &= ~due | (self.gap > self.tol * self.objective) & (self.stalls < _PATIENCE)
-        report_gap(n_iter, self.objective, self.gap)
-
-    def solution(self, codes: scipy.sparse.csr_array) -> Solution:
-        return Solution(
-            codes, self.objective, self.gap, self.n_iter, self.gap <= self.tol * self.objective
-        )
+            self._stalls = np.where(self.dual_gap < 0.999 * self._best_gap, 0, self._stalls + 1)
+            self._best_gap = np.minimum(self._best_gap, self.dual_gap)
+            self.stop(self.running & (self._stalls >= _PATIENCE), Status.STALLED)

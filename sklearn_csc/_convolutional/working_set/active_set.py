@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse
 
 from ..._runtime.arrays import per_sample
-from ..._runtime.threads import Team
-from ..objective.problems import Lasso
+from ..._runtime.threads import ThreadPool
+from ..objective.penalty import GapTerms
+from ..objective.problems import PenalizedProblem
 from .kernels.descent import BAND, SLOT, Scratch, descend, locate, merge
 from .kernels.patches import Entries
-from .kernels.scan import Findings, Penalty, Sieve
+from .kernels.scan import Findings, Sieve, Thresholds
 from .scanners import Scanner, make_scanner
 from .sparse_model import SparseModel
 
@@ -24,19 +25,21 @@ _THIN_PROPOSALS_PER_ATOM_LENGTH = 16
 class ActiveSet(SparseModel):
     """A sparse model that can grow its support and lower a lasso's objective on it."""
 
-    def __init__(self, problem: Lasso, start: scipy.sparse.csr_array | None = None) -> None:
+    def __init__(
+        self, problem: PenalizedProblem, start: scipy.sparse.csr_array | None = None
+    ) -> None:
         super().__init__(
             problem.signals, problem.atoms, problem.boundary, problem.data_weights, start
         )
         layout, n_cells = self.layout, len(self.tiles.cells)
         per_atom = np.full(len(problem.atoms), float(problem.alpha))
-        relief = np.empty((1, 1, 0), layout.dtype)
-        if (weights := problem.penalty_weights) is not None:
+        inverse_weights = np.empty((1, 1, 0), layout.dtype)
+        if (weights := problem.penalty.weights) is not None:
             if weights.size == weights.shape[1]:
                 per_atom *= weights.ravel()
             else:
-                relief = layout.on_positions(1 / weights)
-        self.penalty = Penalty(per_atom, relief, bool(problem.positive))
+                inverse_weights = layout.on_positions(1 / weights)
+        self.thresholds = Thresholds(per_atom, inverse_weights, bool(problem.positive))
         self._findings = Findings(
             np.empty((len(problem.signals), layout.n_positions), np.int32),
             np.zeros(n_cells, np.int64),
@@ -45,7 +48,7 @@ class ActiveSet(SparseModel):
         self._scanned_atoms = np.empty(0)
 
     def scan(
-        self, team: Team, chosen: np.ndarray, levels: np.ndarray, thin: bool = False
+        self, pool: ThreadPool, chosen: np.ndarray, levels: np.ndarray, thin: bool = False
     ) -> np.ndarray:
         """Look for violators in the chosen cells, and return every cell's worst ratio.
 
@@ -61,13 +64,18 @@ class ActiveSet(SparseModel):
         work = (
             len(cells) * int(self.tiles.edges[1]) * (self.atoms.size / _SCAN_SPEEDUP + _SIEVE_WORK)
         )
-        task = partial(self._scanner(), self.residuals, self.penalty, sieve, findings)
-        team.run(task, team.share(cells, work))
+        task = partial(self._scanner(), self.residuals, self.thresholds, sieve, findings)
+        pool.map(task, pool.share(cells, work))
         layout.set_halo(self.residuals, wrapped=False)
         return findings.worst.reshape(chosen.shape)
 
     def descend(
-        self, team: Team, chosen: np.ndarray, levels: np.ndarray, goals: np.ndarray, sweeps: int
+        self,
+        pool: ThreadPool,
+        chosen: np.ndarray,
+        levels: np.ndarray,
+        goals: np.ndarray,
+        sweeps: int,
     ) -> np.ndarray:
         """Admit the chosen cells' proposals, and sweep their cores and then their seams.
 
@@ -75,7 +83,7 @@ class ActiveSet(SparseModel):
         as a fraction of the threshold, meets the sample's goal. That figure is returned by cell.
         """
         tiles, chosen = self.tiles, chosen.ravel()
-        self._admit(team, chosen)
+        self._admit(pool, chosen)
         cells = np.flatnonzero(chosen)
         seams = np.flatnonzero(chosen | chosen[tiles.following(tiles.cells)])
         seams = seams[tiles.has_seam[seams % tiles.count]]
@@ -85,28 +93,35 @@ class ActiveSet(SparseModel):
                 bands = make(owners)
                 bands["sample"] = samples = owners // tiles.count
                 bands["level"], bands["goal"] = levels[samples], goals[samples]
-                reached[owners] = np.maximum(reached[owners], self._sweep(team, bands, sweeps))
+                reached[owners] = np.maximum(reached[owners], self._sweep(pool, bands, sweeps))
         return reached.reshape(-1, tiles.count)
+
+    def gap_terms(self, samples: np.ndarray | slice = slice(None)) -> GapTerms:
+        """Return the loss's terms, with the weighted residual as the dual direction."""
+        loss = 0.5 * self.misfit(samples)
+        return GapTerms(loss, self.alignment(samples), loss)
 
     def penalty_value(self) -> np.ndarray:
         """Return each sample's weighted l1 norm."""
-        (chosen, sample), (per_atom, relief, _) = self.nonzeros(), self.penalty
+        (chosen, sample), (per_atom, inverse_weights, _) = self.nonzeros(), self.thresholds
         atom = self.entries.atom[chosen]
         terms = np.abs(self.entries.value[chosen]) * per_atom[atom]
-        if relief.size:
-            terms /= relief[
-                sample % len(relief), atom % relief.shape[1], self.entries.position[chosen]
+        if inverse_weights.size:
+            terms /= inverse_weights[
+                sample % len(inverse_weights),
+                atom % inverse_weights.shape[1],
+                self.entries.position[chosen],
             ]
         return np.bincount(sample, terms, len(self.signals))
 
     def _scanner(self) -> Scanner:
-        scaled = self.atoms / per_sample(self.penalty.per_atom, self.atoms)
+        scaled = self.atoms / per_sample(self.thresholds.per_atom, self.atoms)
         if not np.array_equal(scaled, self._scanned_atoms):
             self._scanned_atoms = scaled
             self._last_scanner = make_scanner(self.layout, self.tiles.edges, scaled)
         return self._last_scanner
 
-    def _admit(self, team: Team, chosen: np.ndarray) -> None:
+    def _admit(self, pool: ThreadPool, chosen: np.ndarray) -> None:
         old, findings = self.entries, self._findings
         room = old.stop - old.start + findings.n_proposed * chosen + 1
         start, size = np.cumsum(room) - room, room.sum()
@@ -114,9 +129,9 @@ class ActiveSet(SparseModel):
             np.empty(size, np.int64), np.empty(size, np.int32), np.zeros(size), start, start.copy()
         )
         edges = self.tiles.edges
-        team.run(
+        pool.map(
             lambda cells: merge(cells, edges, findings.atom, chosen, old, new),
-            team.share(self.tiles.cells, _SIEVE_WORK * (size + chosen.sum() * edges[1])),
+            pool.share(self.tiles.cells, _SIEVE_WORK * (size + chosen.sum() * edges[1])),
         )
         self.entries = new
 
@@ -154,7 +169,7 @@ class ActiveSet(SparseModel):
             locate(cells, positions, self.entries, found)
             bands["entries"][:, run, side] = found
 
-    def _sweep(self, team: Team, bands: np.ndarray, sweeps: int) -> np.ndarray:
+    def _sweep(self, pool: ThreadPool, bands: np.ndarray, sweeps: int) -> np.ndarray:
         n_channels, reached = self.layout.n_channels, np.empty(len(bands))
         sizes, spans = (_lengths(bands[field]) for field in ("entries", "stretches"))
         sweep_work = 1 + sizes * self.atoms[0].size + spans * n_channels
@@ -165,11 +180,11 @@ class ActiveSet(SparseModel):
         def sweep_bands(chosen: np.ndarray) -> None:
             mine = bands[chosen]
             scratch = Scratch(np.empty(n_slots, SLOT), np.empty(n_previous, self.layout.dtype))
-            descend(mine, *model, self.penalty, scratch)
+            descend(mine, *model, self.thresholds, scratch)
             reached[chosen] = mine["reached"]
 
         largest_first = np.argsort(-sizes, kind="stable")  # Threads finish closest together so.
-        team.run(sweep_bands, team.share(largest_first, float(counts @ sweep_work)))
+        pool.map(sweep_bands, pool.share(largest_first, float(counts @ sweep_work)))
         return reached
 
 

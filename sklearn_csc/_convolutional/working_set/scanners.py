@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from ..._runtime.vectors import lanes, register_bytes
-from .kernels.scan import GROUP, STRETCH, Findings, Penalty, Sieve, Taps, scan, scan_correlations
+from .kernels.scan import GROUP, STRETCH, Findings, Sieve, Taps, Thresholds, scan, scan_correlations
 from .layout import SLACK, Layout
 
 # Measured costs for each position, in the direct way's multiply-adds.
@@ -27,7 +27,7 @@ class _Direct:
     def __call__(
         self,
         residuals: np.ndarray,
-        penalty: Penalty,
+        thresholds: Thresholds,
         sieve: Sieve,
         findings: Findings,
         cells: np.ndarray,
@@ -39,7 +39,7 @@ class _Direct:
             residuals,
             self.layout.base,
             self.taps,
-            penalty,
+            thresholds,
             sieve,
             findings,
             scratch,
@@ -59,7 +59,7 @@ class _Spectral:
     def __call__(
         self,
         residuals: np.ndarray,
-        penalty: Penalty,
+        thresholds: Thresholds,
         sieve: Sieve,
         findings: Findings,
         cells: np.ndarray,
@@ -77,7 +77,16 @@ class _Spectral:
                 correlations = scipy.fft.irfft(products, self.size, overwrite_x=True)
                 stop = min(first + step, end)
                 scan_correlations(
-                    cell, sample, first, stop, correlations, wide, penalty, sieve, findings, scratch
+                    cell,
+                    sample,
+                    first,
+                    stop,
+                    correlations,
+                    wide,
+                    thresholds,
+                    sieve,
+                    findings,
+                    scratch,
                 )
 
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import scipy.sparse
 
-from ..._runtime.threads import Team
+from ..._runtime.threads import ThreadPool
+from ..model.codes import index_type
 from ..model.geometry import fold_atoms
 from .kernels.patches import WEIGHTED, Entries, add_patches, subtract_model
 from .layout import Layout, aligned_zeros
@@ -82,15 +83,15 @@ class SparseModel:
         chosen = chosen[np.argsort(key, kind="stable")]
         columns = self.entries.atom[chosen] * np.int64(map_size)
         columns += self.layout.code_index(self.entries.position[chosen])
-        index_type = np.int32 if max(n_atoms * map_size, len(chosen)) < 2**31 else np.int64
+        integers = index_type(n_atoms * map_size, len(chosen))
         starts = np.searchsorted(sample, np.arange(n_samples + 1))
         values = self.entries.value[chosen].astype(self.layout.dtype)
         return scipy.sparse.csr_array(
-            (values, columns.astype(index_type), starts.astype(index_type)),
+            (values, columns.astype(integers), starts.astype(integers)),
             shape=(n_samples, n_atoms * map_size),
         )
 
-    def refresh(self, team: Team, samples: np.ndarray | None = None) -> None:
+    def refresh(self, pool: ThreadPool, samples: np.ndarray | None = None) -> None:
         """Compute the residuals afresh, of all samples or of those in a mask."""
         chosen = slice(None) if samples is None or samples.all() else samples
         interior = self.layout.interior(self.residuals)
@@ -99,14 +100,18 @@ class SparseModel:
             self.residuals[chosen] *= self.weights[chosen]
         tiles = self.tiles
         cells = tiles.cells.reshape(-1, tiles.count)[chosen]
-        work = len(self.entries.value) * self.atoms[0].size * cells.size / len(tiles.cells) / 2
         for parity in range(min(2, tiles.count)):  # An atom may reach into the next tile.
-            team.run(self._subtract, team.share(cells[:, parity::2].flatten(), work))
+            pool.map(self._subtract, self.share(pool, cells[:, parity::2].flatten()))
 
-    def atom_correlation(self, team: Team) -> np.ndarray:
+    def share(self, pool: ThreadPool, cells: np.ndarray) -> list[np.ndarray]:
+        """Deal cells out into tasks that visit each of their entries once."""
+        work = len(self.entries.value) * self.atoms[0].size * len(cells) / len(self.tiles.cells)
+        return pool.share(cells, work)
+
+    def atom_correlation(self, pool: ThreadPool) -> np.ndarray:
         """Correlate the residuals with the codes, which is minus the gradient in the atoms."""
         cells, size, dtype = self.tiles.cells, len(self.packed.chunks), self.layout.dtype
-        # The parts do not depend on the team, so neither does the rounding of their sum.
+        # The parts do not depend on the pool, so neither does the rounding of their sum.
         work = len(self.entries.value) * self.atoms[0].size
         n_parts = min(len(cells), _MOST_PARTS, 1 + work // _PART_WORK)
         sums = aligned_zeros(n_parts * size, dtype).reshape(n_parts, size)
@@ -117,7 +122,7 @@ class SparseModel:
                 mine, self.tiles.count, self.residuals, self.entries, self.packed, sums[part]
             )
 
-        team.run(add, range(n_parts))
+        pool.map(add, range(n_parts))
         folded = self.layout.unpack(sums.sum(axis=0))
         if folded.shape[2:] == self.atom_shape:
             return folded

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._runtime.arrays import Array, like, namespace, to_host
-from ..._runtime.threads import Team
+from ..._runtime.threads import ThreadPool
 from ..model.convolution import Convolution
 from ..model.geometry import code_lengths
 from .sparse_model import SparseModel
@@ -25,5 +25,5 @@ def synthesize(
     """Return the signals ``D z`` of flat CSR codes."""
     silence = np.broadcast_to(atoms.dtype.type(0), (codes.shape[0], atoms.shape[1], *spatial))
     model = SparseModel(silence, -atoms, boundary, codes=codes)
-    model.refresh(Team())
+    model.refresh(ThreadPool())
     return model.layout.interior(model.residuals)

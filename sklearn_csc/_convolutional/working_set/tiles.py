@@ -34,11 +34,6 @@ class Tiles:
         self.cells = np.arange(n_samples * self.count)
         self.has_seam = np.full(self.count, self.count > 1)
         self.has_seam[-1] &= layout.boundary == "circular"
-        self._per_task = max(1, _MIN_POSITIONS * self.count // layout.n_positions)
-
-    def tasks(self, items: np.ndarray) -> list[np.ndarray]:
-        """Split cells, or their bands, into pieces that are worth a call."""
-        return [items[i : i + self._per_task] for i in range(0, len(items), self._per_task)]
 
     def following(self, cells: np.ndarray) -> np.ndarray:
         """Return the next cell of the same sample, going round."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from ..._optim.solution import Solution
+from ..._optim.solution import Solution, Status
 from ..._optim.total_variation import denoise_total_variation
 from ..._runtime.arrays import Array, is_complex, is_host, namespace, real_dtype, to_host, zeros
 from ..._runtime.memory import BATCH_BYTES, batches, require_memory
@@ -74,7 +74,7 @@ def check_unique(system: System) -> None:
         )
 
 
-class Recovery:
+class Solver:
     """One way of solving a problem, ready to be called on batches of measurements.
 
     A ``tol`` of zero in the settings stands for the default of the algorithm chosen. A
@@ -127,12 +127,12 @@ class Recovery:
         signals, cosupports = unpack(solution.estimate, self.operators.analysis.shape[1])
         if settings.max_error > 0:
             errors = to_host(self.system.squared_error(signals, data))[:, 0]
-            feasible = errors <= settings.max_error * (1 + 1e-6)
-            solution = solution._replace(converged=solution.converged & feasible)
+            solution = solution.unless(errors > settings.max_error * (1 + 1e-6), Status.INFEASIBLE)
         if debiased:
-            signals = debias(
+            signals, solved = debias(
                 self.system, data, settings, xp.astype(signals, xp.float64), cosupports
             )
+            solution = solution.unless(~to_host(solved)[:, 0], Status.REFIT_FAILED)
         signals = xp.astype(signals, real_dtype(measurements))
         return solution._replace(estimate=pack(signals, cosupports) if with_cosupports else signals)
 
@@ -144,13 +144,13 @@ def _denoise(
     xp, operator = namespace(signals), operators.analysis
     make_analysis = partial(Analysis, operator, signals, operators.isotropic)
     if settings.is_exact:
-        analysis, nothing = make_analysis(), np.zeros(signals.shape[0])
+        analysis = make_analysis()
         objective = to_host(analysis.l1_norm(analysis.forward(signals))).astype(np.float64)
         estimate = xp.asarray(signals, copy=True)
         if with_cosupports:
             estimate = pack(signals, analysis.vanishing(signals, 0.0, settings.precision))
-        return Solution(estimate, objective, nothing, nothing.astype(int), nothing == 0)
-    solution, dual = denoise_total_variation(
+        return Solution.exact(estimate, objective)
+    solution = denoise_total_variation(
         xp.reshape(signals, (-1, *operator.signal_shape)),
         settings.alpha,
         isotropic=operators.isotropic,
@@ -159,9 +159,9 @@ def _denoise(
     )
     estimate = xp.reshape(solution.estimate, signals.shape)
     if with_cosupports:
-        signs = operator._from_field(dual)
-        estimate = pack(estimate, l1_cosupports(make_analysis(), estimate, signs, settings))
-    return solution._replace(estimate=estimate)
+        analysis_dual = operator._from_field(solution.dual)
+        estimate = pack(estimate, l1_cosupports(make_analysis(), estimate, analysis_dual, settings))
+    return solution._replace(estimate=estimate, dual=None)
 
 
 def _choose(system: System, solver: str, settings: Settings) -> tuple[Algorithm, float]:

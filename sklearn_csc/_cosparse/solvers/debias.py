@@ -3,12 +3,11 @@
 import numpy as np
 import scipy.sparse
 
-from ..._optim.conjugate_gradients import conjugate_gradients
+from ..._optim.debias import refit
 from ..._runtime.arrays import Array, like, namespace, to_host
 from ...operators._linear_map import LinearMap
 from ..analysis import connected_regions, is_difference
 from ..dense_system import DenseSystem
-from ..matrix_free_system import MAX_INNER_ITER
 from ..problem import Data, Settings, System
 
 _ACCURACY = 1e-10
@@ -17,8 +16,11 @@ _STIFFNESS = 1e8
 
 def debias(
     system: System, data: Data, settings: Settings, signals: Array, cosupports: Array
-) -> Array:
-    """Refit each signal. An exact fit stays exact, and has the least energy on the cosupport."""
+) -> tuple[Array, Array]:
+    """Refit each signal. An exact fit stays exact, and has the least energy on the cosupport.
+
+    Also return a column of successes.
+    """
     xp = namespace(signals)
     weights = xp.astype(cosupports, signals.dtype)
     if settings.is_exact:
@@ -26,15 +28,17 @@ def debias(
     if isinstance(system, DenseSystem) or not is_difference(system.analysis.operator):
         alpha = 0 * data.floor + _STIFFNESS * system.natural_alpha
         return system.least_squares(weights, alpha, data.values, signals, _ACCURACY)
-    return xp.concat(
-        [
-            _fit_regions(system, data.values[index, :][None, :], signals[index, :][None, :], rows)
-            for index, rows in enumerate(to_host(cosupports))
-        ]
+    fits = (
+        _fit_regions(system, data.values[index, :][None, :], signals[index, :][None, :], rows)
+        for index, rows in enumerate(to_host(cosupports))
     )
+    refitted, solved = map(xp.concat, zip(*fits, strict=True))
+    return refitted, solved
 
 
-def _fit_regions(system: System, values: Array, signal: Array, cosupport: np.ndarray) -> Array:
+def _fit_regions(
+    system: System, values: Array, signal: Array, cosupport: np.ndarray
+) -> tuple[Array, Array]:
     """Under differences, the unknowns are the levels of the connected regions."""
     regions = connected_regions(system.analysis.operator, cosupport)
     entries = np.ones(len(regions)), (regions, np.arange(len(regions)))
@@ -44,9 +48,6 @@ def _fit_regions(system: System, values: Array, signal: Array, cosupport: np.nda
     def average(signals: Array) -> Array:
         return summing.adjoint(summing.forward(signals) / areas)
 
-    def gram(signals: Array) -> Array:
-        return system.measure_adjoint(system.measure(signals))
-
-    start = average(signal)
-    descent = system.measure_adjoint(values - system.measure(start))
-    return start + conjugate_gradients(gram, average, descent, 1e-6, MAX_INNER_ITER, 1e-12)[0]
+    return refit(
+        system.measure, system.measure_adjoint, average, values, average(signal), _ACCURACY
+    )

@@ -27,7 +27,7 @@ class _Point(NamedTuple):
     signals: Array
     positive: Array
     negative: Array
-    signs: Array
+    analysis_dual: Array
 
 
 class _State(NamedTuple):
@@ -56,13 +56,13 @@ def interior_point(system: DenseSystem, data: Data, settings: Settings) -> Solut
 
 def _step(system: DenseSystem, settings: Settings, state: _State) -> _State:
     data, point = state
-    xp = namespace(point.signs)
+    xp = namespace(point.analysis_dual)
     basis, patterns = system.unknowns(settings.is_exact)
-    above, below = 1 - point.signs, 1 + point.signs
+    above, below = 1 - point.analysis_dual, 1 + point.analysis_dual
     weights = 1 / (point.positive / above + point.negative / below)
     alpha = None if settings.is_exact else xp.zeros_like(data.floor) + settings.alpha
     solve = factorize(system.hessians(weights, alpha))
-    gradient = point.signs @ patterns.T
+    gradient = point.analysis_dual @ patterns.T
     if alpha is not None:
         gradient += system.pad((system.measure(point.signals) - data.values) * system.gains) / alpha
 
@@ -78,24 +78,30 @@ def _step(system: DenseSystem, settings: Settings, state: _State) -> _State:
     now, predicted = _complementarity(point), _complementarity(_advance(point, predictor, 1.0))
     target = now * at_least((predicted / now) ** 3, 1e-4)
     corrector = newton(
-        target + predictor.positive * predictor.signs, target - predictor.negative * predictor.signs
+        target + predictor.positive * predictor.analysis_dual,
+        target - predictor.negative * predictor.analysis_dual,
     )
     moved = _advance(point, corrector, 0.99)
-    has_room = sample_max(xp.abs(moved.signs))[:, None] < 1 - _LEAST_SLACK
+    has_room = sample_max(xp.abs(moved.analysis_dual))[:, None] < 1 - _LEAST_SLACK
     return _State(data, _Point(*map(partial(xp.where, has_room), moved, point)))
 
 
 def _complementarity(point: _Point) -> Array:
-    products = inner(point.positive, 1 - point.signs) + inner(point.negative, 1 + point.signs)
-    return products / (2 * point.signs.shape[1])
+    products = inner(point.positive, 1 - point.analysis_dual) + inner(
+        point.negative, 1 + point.analysis_dual
+    )
+    return products / (2 * point.analysis_dual.shape[1])
 
 
 def _advance(point: _Point, direction: _Point, fraction: float) -> _Point:
     """Take the whole step, or ``fraction`` of the way to the boundary."""
-    xp = namespace(point.signs)
+    xp = namespace(point.analysis_dual)
     rates = xp.maximum(
         xp.maximum(-direction.positive / point.positive, -direction.negative / point.negative),
-        xp.maximum(direction.signs / (1 - point.signs), -direction.signs / (1 + point.signs)),
+        xp.maximum(
+            direction.analysis_dual / (1 - point.analysis_dual),
+            -direction.analysis_dual / (1 + point.analysis_dual),
+        ),
     )
     length = 1 / at_least(sample_max(rates) / fraction, 1.0)[:, None]
     return _Point(*(old + length * change for old, change in zip(point, direction, strict=True)))
@@ -105,9 +111,13 @@ def _certify(system: DenseSystem, settings: Settings, state: _State) -> Certific
     data, point = state
     balance = 0 * data.floor + 1 / system.natural_alpha
     if settings.is_exact:
-        pulls = -(point.signs @ system.patterns[: system.n_measurements, :].T) / system.gains
+        data_dual = (
+            -(point.analysis_dual @ system.patterns[: system.n_measurements, :].T) / system.gains
+        )
     else:  # Under a small alpha these are inaccurate, and cheap to change.
-        pulls = (system.measure(point.signals) - data.values) / settings.alpha
+        data_dual = (system.measure(point.signals) - data.values) / settings.alpha
         stiffness = system.coefficient_scale(data) * system.natural_alpha / settings.alpha
-        balance = balance * namespace(pulls).clip(stiffness, 1.0, system.stiffness)
-    return certify_l1(system, settings, data, point.signals, (point.signs, pulls), balance)
+        balance = balance * namespace(data_dual).clip(stiffness, 1.0, system.stiffness)
+    return certify_l1(
+        system, settings, data, point.signals, (point.analysis_dual, data_dual), balance
+    )

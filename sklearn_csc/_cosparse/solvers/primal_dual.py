@@ -25,9 +25,9 @@ _CHECK_EVERY = 50
 class _Point(NamedTuple):
     signals: Array
     residual: Array
-    signs: Array
+    analysis_dual: Array
     """The multipliers of the coefficients."""
-    pulls: Array
+    data_dual: Array
     """The multipliers of the measurements."""
 
 
@@ -68,15 +68,21 @@ def primal_dual(system: System, data: Data, settings: Settings) -> Solution:
 
 def _step(system: System, settings: Settings, state: _State) -> _State:
     point, analysis, step_size = state.point, system.analysis, state.step_size
-    move, measured = system.descend(analysis.adjoint(point.signs), point.pulls, state.balance)
+    move, measured = system.descend(
+        analysis.adjoint(point.analysis_dual), point.data_dual, state.balance
+    )
     signals, residual = (
         point.signals - (2 / step_size) * move,
         point.residual - (2 / step_size) * measured,
     )
-    signs = analysis.project(point.signs + analysis.forward(step_size * signals))
-    pull_size = step_size * state.balance
-    pulls = _shrink_pulls(point.pulls + pull_size * residual, pull_size, state.data, settings)
-    reflected = _Point(signals, residual, 2 * signs - point.signs, 2 * pulls - point.pulls)
+    analysis_dual = analysis.project(point.analysis_dual + analysis.forward(step_size * signals))
+    data_step = step_size * state.balance
+    data_dual = _prox_data_dual(
+        point.data_dual + data_step * residual, data_step, state.data, settings
+    )
+    reflected = _Point(
+        signals, residual, 2 * analysis_dual - point.analysis_dual, 2 * data_dual - point.data_dual
+    )
     share = 1 / (state.age + 2)
     moved = _Point(
         *(new + share * (old - new) for new, old in zip(reflected, state.anchor, strict=True))
@@ -85,16 +91,16 @@ def _step(system: System, settings: Settings, state: _State) -> _State:
     if state.n_steps[0] % _REVIEW_EVERY and state.n_steps[0] < settings.max_iter:
         return state
     signals = (point.signals + signals) / 2
-    answer = _Point(signals, system.measure(signals) - state.data.values, signs, pulls)
+    answer = _Point(signals, system.measure(signals) - state.data.values, analysis_dual, data_dual)
     return _review(system, settings, state._replace(answer=answer), point)
 
 
-def _shrink_pulls(pulls: Array, size: Array, data: Data, settings: Settings) -> Array:
+def _prox_data_dual(data_dual: Array, size: Array, data: Data, settings: Settings) -> Array:
     """Apply the proximal map of the misfit's conjugate."""
     if settings.max_error == 0:
-        return pulls / (1 + size * settings.alpha)
-    reach = size * divide(allowance(data, settings), inner(pulls, pulls)) ** 0.5
-    return pulls * at_least(1 - reach, 0.0)
+        return data_dual / (1 + size * settings.alpha)
+    reach = size * divide(allowance(data, settings), inner(data_dual, data_dual)) ** 0.5
+    return data_dual * at_least(1 - reach, 0.0)
 
 
 def _review(system: System, settings: Settings, state: _State, before: _Point) -> _State:
@@ -126,10 +132,12 @@ def _review(system: System, settings: Settings, state: _State, before: _Point) -
 
 def _distances(system: System, state: _State, other: _Point) -> tuple[Array, Array]:
     """Return the squared primal and dual distances from the answer to another point."""
-    signals, residual, signs, pulls = (a - b for a, b in zip(state.answer, other, strict=True))
+    signals, residual, analysis_dual, data_dual = (
+        a - b for a, b in zip(state.answer, other, strict=True)
+    )
     coefficients = system.analysis.forward(signals)
     primal = inner(coefficients, coefficients) + state.balance * inner(residual, residual)
-    return primal, inner(signs, signs) + inner(pulls, pulls) / state.balance
+    return primal, inner(analysis_dual, analysis_dual) + inner(data_dual, data_dual) / state.balance
 
 
 def _balance(
@@ -137,7 +145,8 @@ def _balance(
 ) -> Array:
     """Weigh the measurements by the misfit's curvature, as far as the system allows."""
     alpha = (
-        settings.alpha + divide(allowance(data, settings), inner(point.pulls, point.pulls)) ** 0.5
+        settings.alpha
+        + divide(allowance(data, settings), inner(point.data_dual, point.data_dual)) ** 0.5
     )
     if settings.max_error > 0:
         alpha = namespace(alpha).where(alpha > 0, alpha, system.natural_alpha / step_size)
@@ -146,6 +155,6 @@ def _balance(
 
 def _certify(system: System, settings: Settings, state: _State) -> Certificate:
     answer, is_last = state.answer, bool(state.n_steps[0] >= settings.max_iter)
-    multipliers = answer.signs, answer.pulls
+    multipliers = answer.analysis_dual, answer.data_dual
     signals = system.make_feasible(answer.signals, state.data, settings)
     return certify_l1(system, settings, state.data, signals, multipliers, state.balance, is_last)

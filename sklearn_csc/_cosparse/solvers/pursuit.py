@@ -48,7 +48,7 @@ def move(system: System, state: Pursuit, signals: Array) -> Pursuit:
 def refit(system: System, state: Pursuit, accuracy: float) -> Pursuit:
     """Solve the least-squares problem for the current weights."""
     values = state.data.values
-    signals = system.least_squares(state.weights, state.alpha, values, state.signals, accuracy)
+    signals, _ = system.least_squares(state.weights, state.alpha, values, state.signals, accuracy)
     return move(system, state, signals)
 
 

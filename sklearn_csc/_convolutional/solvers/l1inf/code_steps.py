@@ -1,64 +1,78 @@
 """The half of the l1,inf ADMM that sees the codes, on a working set or on any device.
 
-A step lowers the data term plus ``0.5 * rho * max(masses - allowance, 0)^2``.
+A step lowers the loss plus ``0.5 * rho * max(group_norms - allowance, 0)^2``.
 """
 
 import numpy as np
 import scipy.sparse
 
-from ...._optim.shrinkage import soft_threshold
 from ...._runtime.arrays import Array, divide, like, namespace, per_sample, zeros
-from ...._runtime.threads import Team
+from ...._runtime.threads import ThreadPool
 from ...model.geometry import crop, pad_end
-from ...objective.problems import Lasso
+from ...objective.duality_gap import gap_terms
+from ...objective.l1 import L1
+from ...objective.l1inf import L1Inf, StripeTerms
+from ...objective.problems import PenalizedProblem
 from ...working_set.active_set import ActiveSet
-from ...working_set.kernels.group_norms import Terms, survey, sweep
+from ...working_set.kernels.group_norms import Terms, measure, sweep
 from ..admm import Splitting
-from .duality_gap import Survey, survey_dense
 
 _SWEEPS = 2
 _NEWTON_STEPS = 3
 
 
-class SparseSteps(ActiveSet):
-    """Coordinate descent on the support and on the violators of the latest survey."""
+def as_lasso(problem: PenalizedProblem[L1Inf]) -> PenalizedProblem[L1]:
+    """Return the lasso in which every position has the weight one."""
+    lasso: PenalizedProblem = problem
+    return lasso.replace(penalty=L1(problem.penalty.weights, problem.positive))
 
-    def __init__(self, problem: Lasso, start: scipy.sparse.csr_array | None, team: Team) -> None:
-        super().__init__(problem, start)
-        self._team, self._costs = team, self.penalty
+
+class SparseSteps(ActiveSet):
+    """Coordinate descent on the support and on the violators that were last admitted."""
+
+    def __init__(
+        self,
+        problem: PenalizedProblem[L1Inf],
+        start: scipy.sparse.csr_array | None,
+        pool: ThreadPool,
+    ) -> None:
+        super().__init__(as_lasso(problem), start)
+        self._pool, self._costs = pool, self.thresholds
         self._running = np.ones((len(problem.signals), self.tiles.count), bool)
 
-    def survey(self, shares: np.ndarray, level: float = 1.0) -> Survey:
-        """Admit the positions whose demand exceeds ``level * shares``; others' may read low."""
-        team, layout, costs, n_samples = self._team, self.layout, self._costs, len(self.signals)
-        relief = layout.on_positions(1 / shares)
-        self.penalty = costs._replace(relief=relief * costs.relief if costs.relief.size else relief)
-        self.refresh(team, self._running[:, 0])
-        self.scan(team, self._running, np.full(n_samples, level))
-        self._admit(team, self._running.ravel())
+    def measure(self, position_weights: np.ndarray, level: float = 1.0) -> StripeTerms:
+        """Admit the correlations above ``level * position_weights``; the others may read low."""
+        pool, layout, costs, n_samples = self._pool, self.layout, self._costs, len(self.signals)
+        inverse = layout.on_positions(1 / position_weights)
+        if costs.inverse_weights.size:
+            inverse = inverse * costs.inverse_weights
+        self.thresholds = costs._replace(inverse_weights=inverse)
+        self.refresh(pool, self._running[:, 0])
+        self.scan(pool, self._running, np.full(n_samples, level))
+        self._admit(pool, self._running.ravel())
         self._terms = Terms(*np.empty((2, len(self.entries.value))))
-        masses, demands = np.zeros((2, n_samples, layout.n_positions), layout.dtype)
+        maps = np.zeros((2, n_samples, layout.n_positions), layout.dtype)
         state = (self.tiles.count, self.residuals, self.weights, self.entries, self.packed)
-        team.run(
-            lambda cells: survey(cells, *state, costs, self._terms, masses, demands),
-            self.tiles.tasks(np.flatnonzero(self._running)),
+        pool.map(
+            lambda cells: measure(cells, *state, costs, self._terms, *maps),
+            self.share(pool, np.flatnonzero(self._running)),
         )
-        self._masses, misfit = self._as_maps(masses), self.misfit()
-        return Survey(self._masses, self._as_maps(demands), misfit, self.alignment(), misfit)
+        self._group_norms = self._as_maps(maps[0])
+        return StripeTerms(self.gap_terms(), self._group_norms, self._as_maps(maps[1]))
 
     def step(self, allowance: np.ndarray, rho: np.ndarray) -> np.ndarray:
-        """Return the new masses."""
-        excess = self.layout.on_positions(self._masses - allowance)[:, 0]
+        """Return the new group norms."""
+        excess = self.layout.on_positions(self._group_norms - allowance)[:, 0]
         state = (self.tiles.count, self.residuals, self.weights, self.entries, self.packed)
         settings = (self._costs.positive, self._terms, excess, rho.ravel().astype(np.float64))
         cells = self.tiles.cells.reshape(self._running.shape)[self._running[:, 0]]
         for parity in [*range(min(2, self.tiles.count))] * _SWEEPS:
-            self._team.run(
+            self._pool.map(
                 lambda cells: sweep(cells, *state, *settings),
-                self.tiles.tasks(cells[:, parity::2].flatten()),
+                self.share(self._pool, cells[:, parity::2].flatten()),
             )
-        self._masses = self._as_maps(excess) + allowance
-        return self._masses
+        self._group_norms = self._as_maps(excess) + allowance
+        return self._group_norms
 
     def retire(self, samples: np.ndarray, silent: np.ndarray) -> None:
         """Keep the codes of some samples as they are, or at zero for those that are ``silent``."""
@@ -74,39 +88,45 @@ class SparseSteps(ActiveSet):
 
 
 class DenseSteps:
-    """One iteration of the lasso's ADMM, with the thresholds that the masses call for."""
+    """One iteration of the lasso's ADMM, with the thresholds that the group norms call for."""
 
-    def __init__(self, problem: Lasso, start: Array | None, team: Team) -> None:
-        self._lasso, self._positive = Splitting(problem, team.n_threads), problem.positive
+    def __init__(
+        self, problem: PenalizedProblem[L1Inf], start: Array | None, pool: ThreadPool
+    ) -> None:
+        self._problem, self._lasso = problem, Splitting(as_lasso(problem), pool.n_threads)
         self._state = self._lasso.start(start)
         self._data, self._kept = self._state.data, self._current()
-        self._shares: Array = None
+        self._weights: Array = None
 
-    def survey(self, shares: Array) -> Survey:
-        """Survey every coefficient."""
-        lasso, data, direction = self._lasso, self._data, None
-        if self._shares is None:
-            self._shares = shares
+    def measure(self, position_weights: Array) -> StripeTerms:
+        """Return the terms of the gap, from every coefficient."""
+        problem, data, codes, dual = self._problem, self._data, self._current(), None
+        if self._weights is None:
+            self._weights = position_weights
         else:
-            direction = crop(self._state.direction, lasso.problem.spatial)
-            if data.weights is not None:
-                direction = direction * lasso.xp.sign(data.weights)
-        return survey_dense(lasso.original, self._current(), data, self._positive, direction)
+            dual = crop(self._state.direction, problem.spatial)
+        terms = gap_terms(problem.loss, self._lasso.original, codes, data, dual)
+        return problem.penalty.gap_terms(*terms, codes, data.alphas)
 
     def step(self, allowance: Array, rho: Array) -> Array:
-        """Return the new masses."""
-        lasso, xp, costs = self._lasso, self._lasso.xp, self._data.penalties
-        data = self._data._replace(penalties=costs * self._shares)
+        """Return the new group norms."""
+        lasso, xp, alphas, l1 = (
+            self._lasso,
+            self._lasso.xp,
+            self._data.alphas,
+            self._lasso.problem.penalty,
+        )
+        data = self._data._replace(alphas=alphas * self._weights)
         state = lasso.step(self._state._replace(data=data))
-        pushed, costs = state.sparse + state.code_dual, costs * lasso.scales
-        inside, rates = crop(pushed, allowance.shape[2:]), costs / per_sample(state.rho, pushed)
-        for _ in range(_NEWTON_STEPS):  # Solves shares = rho * max(masses(shares) - allowance, 0).
-            sizes = xp.abs(soft_threshold(inside, rates * self._shares, self._positive))
-            masses = xp.sum(costs * sizes, axis=1, keepdims=True)
-            slope = xp.sum(rho * costs * rates * xp.sign(sizes), axis=1, keepdims=True)
-            step = divide(rho * (masses - allowance) - self._shares, 1 + slope)
-            self._shares = xp.maximum(self._shares + step, zeros((), step))
-        shrunk = soft_threshold(inside, rates * self._shares, self._positive)
+        pushed, costs = state.sparse + state.code_dual, l1.weigh(alphas) * lasso.scales
+        inside, rhos = crop(pushed, allowance.shape[2:]), per_sample(state.rho, pushed)
+        for _ in range(_NEWTON_STEPS):  # Solves weights = rho * max(group_norms - allowance, 0).
+            sizes = xp.abs(l1.prox(inside, alphas / rhos * self._weights, lasso.scales))
+            group_norms = xp.sum(costs * sizes, axis=1, keepdims=True)
+            slope = xp.sum(rho * costs * (costs / rhos) * xp.sign(sizes), axis=1, keepdims=True)
+            step = divide(rho * (group_norms - allowance) - self._weights, 1 + slope)
+            self._weights = xp.maximum(self._weights + step, zeros((), step))
+        shrunk = l1.prox(inside, alphas / rhos * self._weights, lasso.scales)
         sparse = pad_end(shrunk, pushed.shape[2:])
         self._state = state._replace(sparse=sparse, code_dual=pushed - sparse)
         return xp.sum(costs * xp.abs(shrunk), axis=1, keepdims=True)

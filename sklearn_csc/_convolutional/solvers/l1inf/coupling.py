@@ -1,6 +1,6 @@
-"""The half of the l1,inf ADMM that sees only the map of masses.
+"""The half of the l1,inf ADMM that sees only the map of group norms.
 
-The masses are split from a copy, and the copy's stripe sums from another. The box filter between
+The norms are split from a copy, and the copy's stripe sums from another. The box filter between
 them is inverted by FFT: multiplier updates that only apply it take thousands of iterations, since
 neighbouring stripes are nearly the same constraint.
 """
@@ -17,60 +17,63 @@ from ...model.windows import Windows
 
 _RELAXATION = 1.8
 _STIFFNESS = 1.5
-"""The stripe sums' rho over that of the masses, times the size of a stripe."""
+"""The stripe sums' rho over that of the group norms, times the size of a stripe."""
 _NEWTON_STEPS = 2
 
 
 class Coupling:
     """Copies and scaled duals on a periodic grid, of which the maps fill the leading corner."""
 
-    def __init__(self, stripes: Windows, masses: Array, multipliers: Array, rho: Array) -> None:
-        self.stripes, self.rho, self.xp = stripes, rho, namespace(masses)
-        self.axes = tuple(range(2, masses.ndim))
+    def __init__(
+        self, stripes: Windows, group_norms: Array, multipliers: Array, rho: Array
+    ) -> None:
+        self.stripes, self.rho, self.xp = stripes, rho, namespace(group_norms)
+        self.axes = tuple(range(2, group_norms.ndim))
         self.grid = stripes.lengths
         if not stripes.circular:
             self.grid = tuple(scipy.fft.next_fast_len(n, real=True) for n in self.grid)
-        self._fft = scipy.fft if is_host(masses) else self.xp.fft
+        self._fft = scipy.fft if is_host(group_norms) else self.xp.fft
         self._stiffness = _STIFFNESS / math.prod(stripes.widths)
         box = scipy.fft.rfftn(np.ones(stripes.widths), self.grid)
         gain = 1 / (1 + self._stiffness * np.abs(box) ** 2)
-        self._from_masses, self._from_sums, self._to_sums = (
-            like(part, masses) for part in (gain + 0j, self._stiffness * gain * box, box.conj())
+        self._from_norms, self._from_sums, self._to_sums = (
+            like(part, group_norms)
+            for part in (gain + 0j, self._stiffness * gain * box, box.conj())
         )
-        self.copy = pad_end(masses, self.grid)
+        self.copy = pad_end(group_norms, self.grid)
         self.sums = self._inverse(self._forward(self.copy) * self._to_sums)
-        self.mass_dual = pad_end(stripes.spread(multipliers) / rho, self.grid)
+        self.norm_dual = pad_end(stripes.spread(multipliers) / rho, self.grid)
         self.overflow = multipliers / (rho * self._stiffness)
         self.sum_dual = pad_end(self.overflow, self.grid)
-        self.level = zeros(rho.shape, masses)
+        self.level = zeros(rho.shape, group_norms)
 
     @property
     def allowance(self) -> Array:
-        """The masses above which the codes' step pays ``0.5 * rho * excess^2``."""
-        return crop(self.copy - self.mass_dual, self.stripes.lengths)
+        """The group norms above which the codes' step pays ``0.5 * rho * excess^2``."""
+        return crop(self.copy - self.norm_dual, self.stripes.lengths)
 
     @property
     def multipliers(self) -> Array:
         return self.overflow * (self.rho * self._stiffness)
 
-    def update(self, masses: Array, level_of: Callable[[Array], Array] | None = None) -> None:
-        """Take the new masses, clip the stripe sums at a level, and reconcile the two."""
-        xp, nothing = self.xp, zeros((), masses)
-        masses = xp.maximum(pad_end(masses, self.grid), self.copy - self.mass_dual)
+    def update(self, group_norms: Array, level_of: Callable[[Array], Array] | None = None) -> None:
+        """Take the new group norms, clip the stripe sums at a level, and reconcile the two."""
+        xp, nothing = self.xp, zeros((), group_norms)
+        group_norms = xp.maximum(pad_end(group_norms, self.grid), self.copy - self.norm_dual)
         pushed = crop(self.sums + self.sum_dual, self.stripes.counts)
         self.overflow = xp.maximum(pushed - (level_of or self._proximal_level)(pushed), nothing)
-        pushed_masses = self.copy + _RELAXATION * (masses - self.copy) + self.mass_dual
+        pushed_norms = self.copy + _RELAXATION * (group_norms - self.copy) + self.norm_dual
         pushed_sums = self.sums + (_RELAXATION - 1) * self.sum_dual
         pushed_sums -= _RELAXATION * pad_end(self.overflow, self.grid)
-        spectrum = self._forward(pushed_masses) * self._from_masses
+        spectrum = self._forward(pushed_norms) * self._from_norms
         spectrum += self._forward(pushed_sums) * self._from_sums
         self.copy, self.sums = self._inverse(spectrum), self._inverse(spectrum * self._to_sums)
-        self.mass_dual, self.sum_dual = pushed_masses - self.copy, self.sums - pushed_sums
+        self.norm_dual, self.sum_dual = pushed_norms - self.copy, self.sums - pushed_sums
 
     def scale_rho(self, factor: Array) -> None:
         """Multiply each sample's rho, keeping the multipliers as they are."""
         self.rho = self.rho * factor
-        self.mass_dual, self.sum_dual = self.mass_dual / factor, self.sum_dual / factor
+        self.norm_dual, self.sum_dual = self.norm_dual / factor, self.sum_dual / factor
         self.overflow = self.overflow / factor
 
     def _proximal_level(self, pushed: Array) -> Array:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._optim.conjugate_gradients import conjugate_gradients
+from ...._optim.rho import rho_factor, rho_may_move
 from ...._optim.shrinkage import soft_threshold
 from ...._optim.solution import Solution, concatenate
 from ...._optim.stopping import Certificate, iterate
@@ -24,13 +25,14 @@ from ...._runtime.arrays import Array, divide
 from ...._runtime.memory import require_memory
 from ...model.convolution import Convolution
 from ...model.stripes import add_stripes, extract_stripes
-from ...objective.problems import DenseData, Lasso, dense_start
-from .duality_gap import bracket, survey_dense, whole_stripes
+from ...objective.duality_gap import DenseData, dense_start, gap_terms
+from ...objective.l1inf import L1Inf, whole_stripes
+from ...objective.problems import PenalizedProblem
 
 _STRIPE_ARRAYS = 9
 _RELAXATION = 1.6
 _BISECTIONS = 40
-_BALANCE_EVERY, _BALANCE_UNTIL = 10, 2000
+_BALANCE_EVERY = 10
 
 
 class _State(NamedTuple):
@@ -43,7 +45,12 @@ class _State(NamedTuple):
 
 
 def stripe_admm(
-    problem: Lasso, *, tol: float, max_iter: int, start: Array | None = None, n_threads: int = 1
+    problem: PenalizedProblem[L1Inf],
+    *,
+    tol: float,
+    max_iter: int,
+    start: Array | None = None,
+    n_threads: int = 1,
 ) -> Solution:
     """Solve to a relative duality gap of ``tol``, one sample at a time, in double precision."""
     stripes = whole_stripes(problem)
@@ -53,27 +60,25 @@ def stripe_admm(
         "Use solver='auto', which stores none.",
     )
     solutions = []
-    for sample in range(len(problem.signals)):
-        rows = slice(sample, sample + 1)
-        splitting = _Splitting(problem.select(rows))
-        state = splitting.start(None if start is None else start[rows])
+    for row, sample in enumerate(problem.samples()):
+        splitting = _Splitting(sample.in_double())
+        state = splitting.start(None if start is None else start[row : row + 1])
         found = iterate(splitting.step, splitting.certify, state, tol=tol, max_iter=max_iter)
         solutions.append(found._replace(estimate=found.estimate.astype(problem.signals.dtype)))
     return concatenate(solutions)
 
 
 class _Splitting:
-    def __init__(self, problem: Lasso) -> None:
-        signals, atoms = problem.signals.astype(np.float64), problem.atoms.astype(np.float64)
-        self.problem = problem = problem._replace(signals=signals, atoms=atoms)
+    def __init__(self, problem: PenalizedProblem[L1Inf]) -> None:
+        self.problem = problem
         self.data, self.stripes, self.n_steps = DenseData.of(problem), whole_stripes(problem), 0
-        self.convolution = Convolution(atoms, problem.spatial, problem.boundary)
+        self.convolution = Convolution(problem.atoms, problem.spatial, problem.boundary)
         self.coverage = self.stripes.spread(np.ones(self.stripes.counts))
-        energy = self.convolution.energy.reshape(-1, *[1] * len(problem.spatial))
-        self.curvature = energy / self.data.penalties**2
+        self.costs = problem.penalty.weigh(self.data.alphas)
+        self.curvature = problem.atom_energies() / self.costs**2
 
     def start(self, codes: Array | None) -> _State:
-        scaled = dense_start(self.problem, codes) * self.data.penalties
+        scaled = dense_start(self.problem, codes) * self.costs
         copies = extract_stripes(scaled, self.stripes)
         rho = np.array([self.curvature.mean() / self.coverage.mean() or 1.0])
         return _State(scaled, copies, np.zeros_like(copies), np.zeros(copies[:, 0].shape), rho)
@@ -87,34 +92,40 @@ class _Splitting:
         copies = soft_threshold(pushed, thresholds, self.problem.positive)
         self.n_steps += 1
         duals, factor = pushed - copies, 1.0
-        if self.n_steps % _BALANCE_EVERY == 0 and self.n_steps <= _BALANCE_UNTIL:
+        if rho_may_move(self.n_steps, _BALANCE_EVERY):
             primal = np.linalg.norm(stripes - copies) * np.linalg.norm(duals)
             dual = np.linalg.norm(copies - state.copies) * np.linalg.norm(stripes)
-            factor = np.clip((primal / dual) ** 0.25, 0.5, 2) if dual else 1.0
+            factor = float(rho_factor(primal, dual))
         return _State(scaled, copies, duals / factor, state.rho * thresholds, state.rho * factor)
 
     def certify(self, state: _State) -> Certificate:
-        """Judge the mean of the copies, which unlike the codes has zeros."""
-        data, positive = self.data, self.problem.positive
-        codes = add_stripes(state.copies, self.stripes) / self.coverage / data.penalties
-        direction = data.weigh(self._residuals(state.scaled))
-        survey = survey_dense(self.convolution, codes, data, positive, direction)
+        """Certify the mean of the copies, which unlike the codes has zeros."""
+        data, loss, penalty = self.data, self.problem.loss, self.problem.penalty
+        codes = add_stripes(state.copies, self.stripes) / self.coverage / self.costs
+        dual = loss.gradient(self._residuals(state.scaled), data.weights)
+        terms = penalty.gap_terms(
+            *gap_terms(loss, self.convolution, codes, data, dual), codes, data.alphas
+        )
         multipliers = state.multipliers.reshape(1, 1, *self.stripes.counts)
-        objective, bound = bracket(self.stripes, survey, multipliers)
-        return Certificate(codes.reshape(1, -1), objective, np.maximum(objective - bound, 0))
+        objective = terms.of_loss.loss + penalty.value(self.stripes, terms.group_norms)
+        bound = penalty.dual_bound(self.stripes, terms, multipliers)
+        return Certificate(codes.reshape(1, -1), objective, objective - bound)
 
     def _residuals(self, scaled: np.ndarray) -> np.ndarray:
-        return self.data.signals - self.convolution.apply(scaled / self.data.penalties)
+        return self.data.signals - self.convolution.apply(scaled / self.costs)
 
     def _least_squares(self, state: _State) -> np.ndarray:
         data, shape, pull = self.data, state.scaled.shape, state.rho * self.coverage
 
         def back_project(residuals: np.ndarray) -> np.ndarray:
-            return self.convolution.adjoint(data.weigh(residuals)) / data.penalties
+            return (
+                self.convolution.adjoint(self.problem.loss.gradient(residuals, data.weights))
+                / self.costs
+            )
 
         def apply(row: np.ndarray) -> np.ndarray:
             move = row.reshape(shape)
-            image = back_project(self.convolution.apply(move / data.penalties)) + pull * move
+            image = back_project(self.convolution.apply(move / self.costs)) + pull * move
             return image.reshape(1, -1)
 
         anchor = state.rho * add_stripes(state.copies - state.duals, self.stripes)

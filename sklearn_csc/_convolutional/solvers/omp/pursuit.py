@@ -5,16 +5,16 @@ least squares. Both halves touch only the new atom's neighbourhood: see the two 
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ...._optim.solution import Solution, concatenate
+from ...._optim.solution import Solution, Status, concatenate
 from ...._runtime.memory import require_memory
-from ...._runtime.tasks import check_cancelled
+from ...._runtime.threads import check_cancelled
+from ...model.codes import index_type
 from ...model.placement import Placement
-from ...objective.problems import Lasso
+from ...objective.problems import GreedyProblem
 from .fit_kernel import LINK, MEMBER, PROGRESS, Limits, Signal, Support, pursue
 from .search_kernel import Grid, Search
 
@@ -23,24 +23,15 @@ _ENTRIES_PER_ATOM = 10
 _MOST_LINKS = 2**31 - 1
 
 
-class Budget(NamedTuple):
-    """What ends a pursuit. With none given, a tenth of the observed entries is the count."""
-
-    n_nonzeros: int | None = None
-    error: float | None = None
-    per_stripe: int | None = None
-
-
-def omp(budget: Budget, problem: Lasso, **_: object) -> Solution:
-    """Code each sample within a budget; codes are CSR. Data weights must not exceed one."""
+def omp(problem: GreedyProblem, **_: object) -> Solution:
+    """Code each sample within its limits; codes are CSR. Data weights must not exceed one."""
     grid = _make_grid(problem)
-    samples = (problem.select(slice(i, i + 1)) for i in range(len(problem.signals)))
-    return concatenate([_code_sample(sample, grid, budget) for sample in samples])
+    return concatenate([_code_sample(sample, grid) for sample in problem.samples()])
 
 
-def _code_sample(problem: Lasso, grid: Grid, budget: Budget) -> Solution:
+def _code_sample(problem: GreedyProblem, grid: Grid) -> Solution:
     signal, search = _make_signal(problem), _make_search(grid)
-    limits = _make_limits(budget, grid, signal, problem.signals.dtype)
+    limits = _make_limits(problem, grid, signal)
     support = _make_support(grid, len(search.stale), limits)
     progress = support.progress[0]
     progress["error"] = initial = _error(signal)
@@ -54,13 +45,14 @@ def _code_sample(problem: Lasso, grid: Grid, budget: Budget) -> Solution:
             progress["error"] = _error(signal)
     error, size = _error(signal), int(progress["size"])
     rounding = np.finfo(problem.signals.dtype).eps * initial
-    met = budget.error is None
-    met = met or size == budget.n_nonzeros or error <= max(limits.error, rounding)
+    met = problem.max_error is None
+    met = met or size == problem.n_nonzeros or error <= max(limits.error, rounding)
     codes = _as_row(support.members[:size], grid).astype(problem.signals.dtype)
-    return Solution(codes, *(np.array([figure]) for figure in (error / 2, np.nan, size, met)))
+    status = Status.CONVERGED if met else Status.INFEASIBLE
+    return Solution.of_one(codes, error / 2, np.nan, size, status)
 
 
-def _make_grid(problem: Lasso) -> Grid:
+def _make_grid(problem: GreedyProblem) -> Grid:
     placement, n_axes = (
         Placement(problem.atoms, problem.spatial, problem.boundary),
         len(problem.spatial),
@@ -81,7 +73,7 @@ def _make_grid(problem: Lasso) -> Grid:
     )
 
 
-def _make_signal(problem: Lasso) -> Signal:
+def _make_signal(problem: GreedyProblem) -> Signal:
     size = problem.signals.size + 1
     residual, weights = np.zeros(size), np.zeros(size)
     weights[:-1] = 1 if problem.data_weights is None else problem.data_weights.ravel()
@@ -103,14 +95,14 @@ def _make_search(grid: Grid) -> Search:
     )
 
 
-def _make_limits(budget: Budget, grid: Grid, signal: Signal, dtype: np.dtype) -> Limits:
-    size, eps = int(np.count_nonzero(signal.weights)), float(np.finfo(dtype).eps)
-    if budget == Budget():
+def _make_limits(problem: GreedyProblem, grid: Grid, signal: Signal) -> Limits:
+    size, eps = int(np.count_nonzero(signal.weights)), float(np.finfo(problem.signals.dtype).eps)
+    if (problem.n_nonzeros, problem.max_error, problem.max_per_stripe) == (None, None, None):
         size = max(1, size // _ENTRIES_PER_ATOM)
     return Limits(
-        int(min(size, budget.n_nonzeros or size)),
-        -math.inf if budget.error is None else float(budget.error),
-        int(min(budget.per_stripe or 0, size)),
+        int(min(size, problem.n_nonzeros or size)),
+        -math.inf if problem.max_error is None else float(problem.max_error),
+        int(min(problem.max_per_stripe or 0, size)),
         correlation=eps**0.8 * float(np.abs(signal.residual).max() * grid.largest_norm),
         share=min(10 * eps, 1e-9),
     )
@@ -163,8 +155,7 @@ def _error(signal: Signal) -> float:
 def _as_row(members: np.ndarray, grid: Grid) -> scipy.sparse.csr_array:
     columns = members["atom"] * len(grid.corners) + members["position"]
     order, width = np.argsort(columns), len(grid.atoms) * len(grid.corners)
-    index_type = np.int32 if width < 2**31 else np.int64
-    starts = np.array([0, len(order)], index_type)
+    starts = np.array([0, len(order)], index_type(width))
     return scipy.sparse.csr_array(
-        (members["value"][order], columns[order].astype(index_type), starts), (1, width)
+        (members["value"][order], columns[order].astype(starts.dtype), starts), (1, width)
     )

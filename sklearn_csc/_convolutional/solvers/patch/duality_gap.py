@@ -15,23 +15,20 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import scipy.sparse
 
 from ...._optim.solution import Solution
 from ...._runtime.arrays import (
     Array,
     divide,
-    like,
     namespace,
     per_sample,
     sample_max,
     sample_sum,
     to_host,
 )
-from ...model.geometry import crop, fold_atoms, pad_end
-from ...model.windows import Windows, extend, patch_windows
-from ...objective.problems import Lasso
+from ...model.windows import patch_windows
+from ...objective.problems import PatchProblem
 
 FIRST_MARGIN = 0.004
 _MARGIN_COST = 0.4
@@ -47,8 +44,7 @@ class InfeasibleError(Exception):
 
 def solve_scaled(
     solve: Callable[..., Solution],
-    patch_error: float,
-    problem: Lasso,
+    problem: PatchProblem,
     *,
     tol: float,
     max_iter: int,
@@ -56,7 +52,7 @@ def solve_scaled(
     n_threads: int = 1,
 ) -> Solution:
     """Run a solver on signals and atoms without units."""
-    xp, unit = namespace(problem.signals), math.sqrt(patch_error)
+    xp, unit = namespace(problem.signals), math.sqrt(problem.patch_error)
     norm = float(xp.sqrt(xp.max(sample_sum(xp.astype(problem.atoms, xp.float64) ** 2)))) or 1.0
     signals, observed = problem.signals / unit, problem.data_weights
     observed = xp.ones_like(signals) if observed is None else observed
@@ -68,21 +64,27 @@ def solve_scaled(
         is_sparse = scipy.sparse.issparse(start)
         start = start.multiply(to_host(factors)).tocsr() if is_sparse else start * factors
     signals = signals * per_sample(needs_code, signals)
-    scaled = Lasso(signals, problem.atoms / norm, problem.boundary, 1.0, observed)
+    scaled = problem.replace(
+        signals=signals, atoms=problem.atoms / norm, data_weights=observed, patch_error=1.0
+    )
     try:
         found = solve(scaled, tol=tol, max_iter=max_iter, start=start, n_threads=n_threads)
     except InfeasibleError:
         raise ValueError(
-            f"patch_error={patch_error:.3g} is infeasible for these atoms: no code of less than "
-            f"{_ABSURD:,.0f} times the signal's size fits every patch so closely. Raise "
+            f"patch_error={problem.patch_error:.3g} is infeasible for these atoms: no code of "
+            f"less than {_ABSURD:,.0f} times the signal's size fits every patch so closely. Raise "
             "patch_error, lower theta, or use more atoms and boundary='full'."
         ) from None
     scale = unit / norm
-    return Solution(found.estimate * scale, found[1] * scale, found[2] * scale, *found[3:])
+    return found._replace(
+        estimate=found.estimate * scale,
+        objective=found.objective * scale,
+        dual_gap=found.dual_gap * scale,
+    )
 
 
-class Evidence(NamedTuple):
-    """What a certificate needs, for each sample."""
+class PatchTerms(NamedTuple):
+    """The terms of each sample's duality gap."""
 
     size: Array
     """The code's l1 norm."""
@@ -96,10 +98,10 @@ class Evidence(NamedTuple):
     """``max |A' y|``."""
 
 
-def judge(evidence: Evidence, signals: Array, tol: float) -> tuple[Array, Array]:
+def dual_bound(terms: PatchTerms, signals: Array, tol: float) -> tuple[Array, Array]:
     """Return the lower bound, and the margin that would cost a part of ``tol``."""
     xp = namespace(signals)
-    size, _, alignment, support, worst = (xp.astype(part, xp.float64) for part in evidence)
+    size, _, alignment, support, worst = (xp.astype(part, xp.float64) for part in terms)
     surplus = xp.clip(alignment - support, min=0.0)
     if bool(xp.any(surplus > _ABSURD * worst * sample_sum(xp.abs(signals), precise=True))):
         raise InfeasibleError
@@ -109,56 +111,8 @@ def judge(evidence: Evidence, signals: Array, tol: float) -> tuple[Array, Array]
     return divide(surplus, worst), xp.clip(margin, min=least, max=_WIDEST_MARGIN)
 
 
-def gap_if_feasible(evidence: Evidence, bound: Array) -> Array:
+def gap_if_feasible(terms: PatchTerms, bound: Array) -> Array:
     """Return the duality gap, which is infinite while any patch exceeds its limit."""
     xp = namespace(bound)
-    gap = xp.clip(evidence.size - bound, min=0.0)
-    return xp.where(evidence.fullest <= 1, gap, xp.full_like(gap, math.inf))
-
-
-class Frame(NamedTuple):
-    """Any boundary as a circular one, with a needle and a patch at every point of a grid."""
-
-    signals: Array
-    observed: Array
-    """Zero in the margins as well as at missing entries."""
-    atoms: Array
-    patches: Windows
-    has_patch: Array
-    """``(1, 1, *grid)``: one where the patch is the problem's own, else zero."""
-    code_lengths: tuple[int, ...]
-    """The problem's needles fill this leading corner of the grid, and the others stay zero."""
-    own: float
-    """The weight of a needle's atoms in its own patch, on top of ``shared``."""
-    shared: float
-
-    @classmethod
-    def of(cls, problem: Lasso, theta: float) -> "Frame":
-        signals, observed = problem.signals, problem.data_weights
-        atoms = fold_atoms(problem.atoms, problem.spatial, problem.boundary)
-        real = patch_windows(problem.spatial, atoms.shape[2:], problem.boundary)
-        has_patch = like(np.ones((1, 1, *real.counts)), signals)
-        leads = [m - 1 if problem.boundary == "full" else 0 for m in atoms.shape[2:]]
-        for axis, (lead, length) in enumerate(zip(leads, problem.spatial, strict=True), start=2):
-            signals, observed, has_patch = (
-                extend(part, axis, lead, lead + length, circular=False)
-                for part in (signals, observed, has_patch)
-            )
-        patches = patch_windows(signals.shape[2:], atoms.shape[2:], "circular")
-        own = theta * math.prod(real.widths)
-        lengths = problem.code_shape[1:]
-        return cls(signals, observed, atoms, patches, has_patch, lengths, own, 1 - theta)
-
-    @property
-    def limits(self) -> Array:
-        """``(n_samples, 1, *grid)``: the observed count of each patch, or zero for no patch."""
-        counts = namespace(self.signals).sum(self.observed, axis=1, keepdims=True)
-        return self.patches.sums(counts) * self.has_patch
-
-    @property
-    def has_needle(self) -> Array:
-        return pad_end(like(np.ones(self.code_lengths), self.signals), self.patches.lengths)
-
-    def flat_codes(self, codes: Array) -> Array:
-        """Return codes on the grid as the problem's flat rows."""
-        return namespace(codes).reshape(crop(codes, self.code_lengths), (codes.shape[0], -1))
+    gap = xp.clip(terms.size - bound, min=0.0)
+    return xp.where(terms.fullest <= 1, gap, xp.full_like(gap, math.inf))

@@ -12,16 +12,17 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from ...._optim.solution import Solution, concatenate
+from ...._optim.solution import Solution, Status, concatenate
+from ...._optim.stopping import Progress, take_samples
 from ...._runtime.arrays import divide, per_sample, sample_max, sample_sum
-from ...._runtime.tasks import report_gap
-from ...._runtime.threads import Team
+from ...._runtime.threads import ThreadPool
 from ...model.codes import as_csr
 from ...model.windows import patch_windows
-from ...objective.problems import Lasso
+from ...objective.l1 import L1
+from ...objective.problems import PatchProblem, PenalizedProblem
 from ...working_set.active_set import ActiveSet
 from .admm import patch_admm
-from .duality_gap import FIRST_MARGIN, Evidence, gap_if_feasible, judge
+from .duality_gap import FIRST_MARGIN, PatchTerms, dual_bound, gap_if_feasible
 
 _FIRST_THRESHOLD = 3.0
 """The first lasso's alpha, in units of the allowed root mean squared error."""
@@ -38,7 +39,7 @@ _PATIENCE = 20
 
 
 def patch_multipliers(
-    problem: Lasso,
+    problem: PatchProblem,
     *,
     tol: float,
     max_iter: int,
@@ -54,60 +55,73 @@ def patch_multipliers(
     parts = []
     for sample, converged in enumerate(found.converged):
         rows = slice(sample, sample + 1)
-        part = Solution(*(field[rows] for field in found))
+        part = take_samples(found, rows)
         if not converged:
             rest = partial(patch_admm, tol=tol, max_iter=max_iter - n_rounds, n_threads=n_threads)
-            last = rest(problem.select(rows), 0.0, start=part.estimate)
+            last = rest(problem.select(rows), start=part.estimate)
             part = last._replace(estimate=as_csr(last.estimate), n_iter=part.n_iter + last.n_iter)
         parts.append(part)
     return concatenate(parts)
 
 
 def _ascend(
-    problem: Lasso, tol: float, max_iter: int, start: scipy.sparse.csr_array | None, n_threads: int
+    problem: PatchProblem,
+    tol: float,
+    max_iter: int,
+    start: scipy.sparse.csr_array | None,
+    n_threads: int,
 ) -> Solution:
     n_samples = len(problem.signals)
-    size, bound, gap = np.zeros((3, n_samples))
-    n_iters, stalls = np.zeros((2, n_samples), np.int64)
+    progress, bound, stalls = (
+        Progress(n_samples, tol, max_iter),
+        np.zeros(n_samples),
+        np.zeros(n_samples, int),
+    )
     closest, margin = np.full(n_samples, np.inf), np.full(n_samples, FIRST_MARGIN)
-    with Team(n_threads) as team:
-        ascent = _Ascent(problem, start, team)
-        running = ascent.running
+    with ThreadPool(n_threads) as pool:
+        running = progress.running
+        ascent = _Ascent(problem, start, pool, running)
         for n_iter in range(1, max_iter + 1):
             ascent.descend(effort=min(1 + n_iter // _EFFORT_EVERY, _MOST_EFFORT))
             if n_iter % _CHECK_EVERY == 0 or n_iter < 3 * _CHECK_EVERY or n_iter == max_iter:
-                evidence = ascent.scan()
-                lower, margin = judge(evidence, problem.signals, tol)
+                terms = ascent.scan()
+                lower, margin = dual_bound(terms, problem.signals, tol)
                 bound = np.maximum(bound, lower)
-                size[running], n_iters[running] = evidence.size[running], n_iter
-                gap[running] = gap_if_feasible(evidence, bound)[running]
-                stuck = ascent.at_ceiling & (evidence.fullest > 0.99 * closest)
-                stalls, closest = (stalls + 1) * stuck, np.where(stuck, closest, evidence.fullest)
-                running &= (gap > tol * size) & (stalls < _PATIENCE)
-                report_gap(n_iter, size, gap)
+                gap = gap_if_feasible(terms, bound)
+                progress.record(n_iter, running.copy(), terms.size[running], gap[running])
+                stuck = ascent.at_ceiling & (terms.fullest > 0.99 * closest)
+                stalls, closest = (stalls + 1) * stuck, np.where(stuck, closest, terms.fullest)
+                progress.stop(running & (stalls >= _PATIENCE), Status.INFEASIBLE)
                 if not running.any():
                     break
-                ascent.wake(evidence)
+                ascent.wake(terms)
             ascent.step(margin)
-    return Solution(ascent.model.codes(), size, gap, n_iters, gap <= tol * size)
+    return progress.solution(ascent.model.codes())
 
 
 class _Ascent:
     """The multipliers, and the lasso that they pose for the samples that are ``running``."""
 
-    def __init__(self, problem: Lasso, start: scipy.sparse.csr_array | None, team: Team) -> None:
-        self.model, self.running = ActiveSet(problem, start), np.ones(len(problem.signals), bool)
-        self._team, self._observed, self._n_steps = team, np.asarray(problem.data_weights), 0
+    def __init__(
+        self,
+        problem: PatchProblem,
+        start: scipy.sparse.csr_array | None,
+        pool: ThreadPool,
+        running: np.ndarray,
+    ) -> None:
+        lasso = problem.recast(PenalizedProblem, penalty=L1(), alpha=1.0)
+        self.model, self.running = ActiveSet(lasso, start), running
+        self._pool, self._observed, self._n_steps = pool, np.asarray(problem.data_weights), 0
         self._ones = np.ones(len(problem.signals))
         self._patches = patch_windows(problem.spatial, problem.atoms.shape[2:], problem.boundary)
         self._limits = self._patches.sums(self._observed.sum(axis=1, keepdims=True))
         overlap = math.prod(map(min, self._patches.widths, self._patches.counts))
         self._first = np.sign(self._limits) / (_FIRST_THRESHOLD * overlap)
         self._logs, self._velocity = np.zeros_like(self._limits), np.zeros_like(self._limits)
-        self.model.refresh(team)
+        self.model.refresh(pool)
         self._measure()
         self._reweigh()
-        self.model.scan(team, self._cells(), self._ones)
+        self.model.scan(pool, self._cells(), self._ones)
 
     @property
     def at_ceiling(self) -> np.ndarray:
@@ -115,26 +129,26 @@ class _Ascent:
 
     def descend(self, effort: int) -> None:
         goals = self._ones * _GOAL / effort**2
-        self.model.descend(self._team, self._cells(), self._ones, goals, _SWEEPS * effort)
+        self.model.descend(self._pool, self._cells(), self._ones, goals, _SWEEPS * effort)
         self._measure()
 
-    def scan(self) -> Evidence:
+    def scan(self) -> PatchTerms:
         """Certify from fresh residuals, and propose violators."""
         model = self.model
-        model.refresh(self._team, self.running)
+        model.refresh(self._pool, self.running)
         self._measure()
-        return Evidence(
+        return PatchTerms(
             model.penalty_value(),
             sample_max(divide(self._errors, self._limits)),
             model.alignment() * self.running,
             sample_sum(self._multipliers * np.sqrt(self._errors * self._limits), precise=True),
-            model.scan(self._team, self._cells(), self._ones).max(axis=1),
+            model.scan(self._pool, self._cells(), self._ones).max(axis=1),
         )
 
-    def wake(self, evidence: Evidence) -> None:
+    def wake(self, terms: PatchTerms) -> None:
         """Raise at once the multipliers of a code that is still zero, to where an atom enters."""
-        asleep = (evidence.size == 0) & (evidence.worst > 0)
-        rise = -np.log(np.where(asleep, np.minimum(evidence.worst, 1), 1))
+        asleep = (terms.size == 0) & (terms.worst > 0)
+        rise = -np.log(np.where(asleep, np.minimum(terms.worst, 1), 1))
         self._logs += per_sample(rise, self._logs)
 
     def step(self, margin: np.ndarray) -> None:

@@ -19,13 +19,15 @@ from ...._optim.solution import Solution, concatenate
 from ...._optim.stopping import Certificate, iterate
 from ...._runtime.arrays import Array, divide
 from ...._runtime.memory import batches, require_memory
-from ...._runtime.tasks import map_tasks
+from ...._runtime.threads import ThreadPool
 from ...model.geometry import pad_end
 from ...model.patches import extract_patches
 from ...model.stripes import extract_stripes, stripe_dictionary
 from ...model.windows import stripe_windows
-from ...objective.problems import Lasso, dense_start
-from .duality_gap import FIRST_MARGIN, Evidence, Frame, gap_if_feasible, judge
+from ...objective.duality_gap import dense_start
+from ...objective.problems import PatchProblem
+from .duality_gap import FIRST_MARGIN, PatchTerms, dual_bound, gap_if_feasible
+from .padded_grid import PaddedGrid
 
 _CODE_ARRAYS = 8
 _RELAXATION = 1.6
@@ -52,8 +54,7 @@ class _State(NamedTuple):
 
 
 def ppxa(
-    problem: Lasso,
-    theta: float,
+    problem: PatchProblem,
     *,
     tol: float,
     max_iter: int,
@@ -61,48 +62,52 @@ def ppxa(
     n_threads: int = 1,
 ) -> Solution:
     """Meet every limit with a relative duality gap of ``tol``, one sample at a time, in doubles."""
-    grid_size = max(math.prod(problem.spatial), math.prod(problem.code_shape[1:]))
+    n_points = max(math.prod(problem.spatial), math.prod(problem.code_shape[1:]))
     require_memory(
-        8.0 * _CODE_ARRAYS * len(problem.atoms) * grid_size**2,
+        8.0 * _CODE_ARRAYS * len(problem.atoms) * n_points**2,
         "solver='ppxa', which stores a whole code for every patch,",
         "Use solver='auto', which stores one.",
     )
     solutions = []
-    for sample in range(len(problem.signals)):
-        rows = slice(sample, sample + 1)
-        splitting = _Splitting(Frame.of(problem.select(rows), theta), tol, n_threads)
-        state = splitting.start(
-            dense_start(problem.select(rows), None if start is None else start[rows])
-        )
-        found = iterate(splitting.step, splitting.certify, state, tol=tol, max_iter=max_iter)
-        solutions.append(found._replace(estimate=found.estimate.astype(problem.signals.dtype)))
+    with ThreadPool(n_threads) as pool:
+        for row, sample in enumerate(problem.samples()):
+            splitting = _Splitting(PaddedGrid.of(sample), tol, pool)
+            state = splitting.start(
+                dense_start(sample, None if start is None else start[row : row + 1])
+            )
+            found = iterate(splitting.step, splitting.certify, state, tol=tol, max_iter=max_iter)
+            solutions.append(found._replace(estimate=found.estimate.astype(problem.signals.dtype)))
     return concatenate(solutions)
 
 
 class _Splitting:
-    def __init__(self, frame: Frame, tol: float, n_jobs: int) -> None:
-        self.frame, self.tol, self.n_jobs, self.margin = frame, tol, n_jobs, FIRST_MARGIN
-        grid, n_atoms, kept = frame.patches.lengths, len(frame.atoms), frame.has_patch.ravel() > 0
+    def __init__(self, padded: PaddedGrid, tol: float, pool: ThreadPool) -> None:
+        self.padded, self.tol, self.pool, self.margin = padded, tol, pool, FIRST_MARGIN
+        grid, n_atoms, kept = (
+            padded.patches.lengths,
+            len(padded.atoms),
+            padded.has_patch.ravel() > 0,
+        )
         self.shape = (1, n_atoms, *grid)
-        stripes = stripe_windows(grid, frame.atoms.shape[2:], "circular")
+        stripes = stripe_windows(grid, padded.atoms.shape[2:], "circular")
         self.members = extract_stripes(
             np.arange(math.prod(self.shape)).reshape(self.shape), stripes
         )[0].T[kept]
-        weights = np.full((n_atoms, *stripes.widths), frame.shared)
-        np.moveaxis(weights, 0, -1)[stripes.leads] += frame.own
+        weights = np.full((n_atoms, *stripes.widths), padded.shared)
+        np.moveaxis(weights, 0, -1)[stripes.leads] += padded.own
         self.dictionary = (
-            stripe_dictionary(frame.atoms.astype(np.float64), stripes) * weights.ravel()
+            stripe_dictionary(padded.atoms.astype(np.float64), stripes) * weights.ravel()
         )
         self.step_size = divide(np.array(1.0), np.linalg.norm(self.dictionary, 2) ** 2)
         self.targets, self.observed = (
-            extract_patches(part, frame.patches)[0].T[kept]
-            for part in (frame.signals, frame.observed)
+            extract_patches(part, padded.patches)[0].T[kept]
+            for part in (padded.signals, padded.observed)
         )
         self.limits = self.observed.sum(axis=1, keepdims=True)
-        n_taps = math.prod(frame.patches.widths)
-        threshold = _THRESHOLD / math.hypot(frame.own / math.sqrt(n_taps), frame.shared)
+        n_taps = math.prod(padded.patches.widths)
+        threshold = _THRESHOLD / math.hypot(padded.own / math.sqrt(n_taps), padded.shared)
         self.thresholds = np.broadcast_to(
-            np.where(frame.has_needle, threshold, np.inf), self.shape
+            np.where(padded.has_needle, threshold, np.inf), self.shape
         ).ravel()
 
     def start(self, codes: np.ndarray) -> _State:
@@ -123,11 +128,9 @@ class _Splitting:
         )
         tasks = [
             _Patches(*(part[rows] for part in whole))
-            for rows in batches(len(copies), 1, self.n_jobs)
+            for rows in batches(len(copies), 1, self.pool.n_threads)
         ]
-        results = map_tasks(
-            partial(_proximal_steps, self.dictionary, self.step_size), tasks, self.n_jobs
-        )
+        results = self.pool.map(partial(_proximal_steps, self.dictionary, self.step_size), tasks)
         stripes, duals = map(np.concatenate, zip(*results, strict=True))
         proposals = soft_threshold(copies, self.thresholds)
         np.put_along_axis(proposals, self.members, stripes, axis=1)
@@ -148,10 +151,10 @@ class _Splitting:
             np.sqrt((duals**2).sum(axis=1, keepdims=True) * self.limits).sum(),
             np.abs(correlations[np.isfinite(self.thresholds)]).max(),
         )
-        evidence = Evidence(*np.reshape(figures, (-1, 1)))
-        bound, (self.margin,) = judge(evidence, self.frame.signals, self.tol)
-        codes = self.frame.flat_codes(code.reshape(self.shape))
-        return Certificate(codes, evidence.size, gap_if_feasible(evidence, bound))
+        terms = PatchTerms(*np.reshape(figures, (-1, 1)))
+        bound, (self.margin,) = dual_bound(terms, self.padded.signals, self.tol)
+        codes = self.padded.flat_codes(code.reshape(self.shape))
+        return Certificate(codes, terms.size, gap_if_feasible(terms, bound))
 
 
 def _proximal_steps(

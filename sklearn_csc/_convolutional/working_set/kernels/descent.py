@@ -15,7 +15,7 @@ import numpy as np
 
 from ...._runtime.jit import lean_helper, lean_kernel
 from .patches import Atoms, Entries, dot, place, weighted_energy, weighted_place, wrapped_dot
-from .scan import Penalty
+from .scan import Thresholds
 
 BAND = np.dtype(
     [
@@ -101,11 +101,14 @@ def _gather(
     weights: np.ndarray,
     entries: Entries,
     atoms: Atoms,
-    penalty: Penalty,
+    thresholds: Thresholds,
     slots: np.ndarray,
 ) -> int:
     """Load the band's entries, ordered so that consecutive updates touch distant patches."""
-    runs, relief = band["entries"], penalty.relief[band["sample"] % len(penalty.relief)]
+    runs, inverse_weights = (
+        band["entries"],
+        thresholds.inverse_weights[band["sample"] % len(thresholds.inverse_weights)],
+    )
     n_first = runs[0, 1] - runs[0, 0]
     n_entries, filled = n_first + runs[1, 1] - runs[1, 0], 0
     stride = n_entries // _STRANDS + 1
@@ -121,9 +124,9 @@ def _gather(
             if energy <= 0:  # The data cannot see this coefficient.
                 entries.value[entry] = 0.0
                 continue
-            weight = band["level"] * penalty.per_atom[atom]
-            if relief.shape[1]:
-                weight /= relief[min(atom, len(relief) - 1), position]
+            weight = band["level"] * thresholds.per_atom[atom]
+            if inverse_weights.shape[1]:
+                weight /= inverse_weights[min(atom, len(inverse_weights) - 1), position]
             slot["at"], slot["first"], slot["kind"], slot["entry"] = at, first, kind, entry
             slot["value"] = slot["previous"] = entries.value[entry]
             slot["threshold"], slot["step"] = weight / energy, 1 / energy
@@ -244,7 +247,7 @@ def descend(
     n_channels: int,
     entries: Entries,
     atoms: Atoms,
-    penalty: Penalty,
+    thresholds: Thresholds,
     scratch: Scratch,
 ) -> None:
     """Lower the objective over each band's entries, updating them and the residual in place."""
@@ -252,12 +255,18 @@ def descend(
     for index in range(len(bands)):
         band = bands[index]
         residual, weight = residuals[band["sample"]], weights[band["sample"] % len(weights)]
-        n_slots = _gather(band, weight, entries, atoms, penalty, slots)
+        n_slots = _gather(band, weight, entries, atoms, thresholds, slots)
         streak, push, least, damping = 0, 0.0, np.inf, _DAMPING
         for sweep in range(band["sweeps"]):
             # The first sweep has no momentum to ring, and undamped it solves lone atoms exactly.
             band["reached"], change = _sweep(
-                slots, n_slots, residual, weight, atoms, penalty.positive, damping if sweep else 1.0
+                slots,
+                n_slots,
+                residual,
+                weight,
+                atoms,
+                thresholds.positive,
+                damping if sweep else 1.0,
             )
             if (
                 push > 0

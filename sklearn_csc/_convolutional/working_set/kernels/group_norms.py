@@ -1,6 +1,6 @@
-"""Coordinate descent under a quadratic penalty on each position's mass.
+"""Coordinate descent under a quadratic penalty on each position's group norm.
 
-A position's mass is the sum, over its atoms, of each coefficient's magnitude times its cost.
+That is the sum, over its atoms, of each coefficient's magnitude times its cost.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._runtime.jit import lean_helper, lean_kernel
 from .patches import Atoms, Entries, dot, place, weighted_energy, weighted_place, wrapped_dot
-from .scan import Penalty
+from .scan import Thresholds
 
 _STRANDS = 16
 _OVER_RELAXATION = 1.3
@@ -32,28 +32,28 @@ def _correlation(residual: np.ndarray, position: int, atom: int, atoms: Atoms) -
 
 
 @lean_kernel
-def survey(
+def measure(
     cells: np.ndarray,
     n_tiles: int,
     residuals: np.ndarray,
     weights: np.ndarray,
     entries: Entries,
     atoms: Atoms,
-    penalty: Penalty,
+    thresholds: Thresholds,
     terms: Terms,
-    masses: np.ndarray,
-    demands: np.ndarray,
+    group_norms: np.ndarray,
+    correlations: np.ndarray,
 ) -> None:
-    """Fill in the terms, add up the masses, and find each position's best correlation over cost."""
+    """Fill in the terms, and each position's group norm and best correlation over cost."""
     for cell in cells:
         sample = cell // n_tiles
         residual, weight = residuals[sample], weights[sample % len(weights)]
-        relief = penalty.relief[sample % len(penalty.relief)]
+        inverse_weights = thresholds.inverse_weights[sample % len(thresholds.inverse_weights)]
         for entry in range(entries.start[cell], entries.stop[cell]):
             position, atom = entries.position[entry], entries.atom[entry]
-            cost, energy = penalty.per_atom[atom], atoms.energy[atom]
-            if relief.shape[1]:
-                cost /= relief[min(atom, len(relief) - 1), position]
+            cost, energy = thresholds.per_atom[atom], atoms.energy[atom]
+            if inverse_weights.shape[1]:
+                cost /= inverse_weights[min(atom, len(inverse_weights) - 1), position]
             kind = np.int64(atoms.kinds[position])
             if kind:
                 first = atom * len(atoms.offsets) * len(atoms.lanes)
@@ -61,10 +61,10 @@ def survey(
             if energy <= 0:  # The data cannot see this coefficient.
                 entries.value[entry] = 0.0
             terms.cost[entry], terms.energy[entry] = cost, energy
-            masses[sample, position] += cost * abs(entries.value[entry])
-            demand = _correlation(residual, position, atom, atoms) / cost
-            demand = demand if penalty.positive else abs(demand)
-            demands[sample, position] = max(demands[sample, position], demand)
+            group_norms[sample, position] += cost * abs(entries.value[entry])
+            ratio = _correlation(residual, position, atom, atoms) / cost
+            ratio = ratio if thresholds.positive else abs(ratio)
+            correlations[sample, position] = max(correlations[sample, position], ratio)
 
 
 @lean_kernel
@@ -80,7 +80,7 @@ def sweep(
     excess: np.ndarray,
     rhos: np.ndarray,
 ) -> None:
-    """Lower the data term plus ``0.5 * rho * max(excess, 0)^2``, which follows the masses."""
+    """Lower the data term plus ``0.5 * rho * max(excess, 0)^2``, and keep ``excess`` current."""
     for cell in cells:
         sample, start, stop = cell // n_tiles, entries.start[cell], entries.stop[cell]
         residual, weight = residuals[sample], weights[sample % len(weights)]

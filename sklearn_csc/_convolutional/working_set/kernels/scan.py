@@ -17,12 +17,12 @@ STRETCH = 1024
 """Positions between visits to the scalar code; a multiple of every vector width."""
 
 
-class Penalty(NamedTuple):
-    """The l1 weight of a coefficient: ``per_atom[atom] / relief[sample, atom, position]``."""
+class Thresholds(NamedTuple):
+    """A coefficient's threshold: ``per_atom[atom] / inverse_weights[sample, atom, position]``."""
 
     per_atom: np.ndarray
-    relief: np.ndarray
-    """Broadcast along its first two axes. Its last is empty if every relief is one."""
+    inverse_weights: np.ndarray
+    """Broadcast along its first two axes. Its last is empty if all weights are one."""
     positive: bool
 
 
@@ -50,7 +50,7 @@ class Findings(NamedTuple):
     n_proposed: np.ndarray
     """The number of those in each cell."""
     worst: np.ndarray
-    """Each cell's largest correlation over penalty, which is at most one at the optimum."""
+    """Each cell's largest correlation over threshold, which is at most one at the optimum."""
 
 
 @lean_helper
@@ -59,22 +59,29 @@ def _keep_best(
     atom: int,
     best: Any,
     which: Any,
-    relief: np.ndarray,
+    inverse_weights: np.ndarray,
     position: int,
     mirror: Any,
     lanes: Any,
 ) -> Any:
-    if relief.shape[1]:
-        ratio = multiply(ratio, load(relief[min(atom, len(relief) - 1)], position, lanes))
+    if inverse_weights.shape[1]:
+        ratio = multiply(
+            ratio, load(inverse_weights[min(atom, len(inverse_weights) - 1)], position, lanes)
+        )
     mirrored = multiply(ratio, mirror)
     ratio = where_greater(ratio, mirrored, ratio, mirrored)
-    which = where_greater(ratio, best, spread(atom, relief, lanes), which)
+    which = where_greater(ratio, best, spread(atom, inverse_weights, lanes), which)
     return where_greater(ratio, best, ratio, best), which
 
 
 @lean_helper
 def _strongest(
-    buffer: np.ndarray, at: int, taps: Taps, relief: np.ndarray, position: int, positive: bool
+    buffer: np.ndarray,
+    at: int,
+    taps: Taps,
+    inverse_weights: np.ndarray,
+    position: int,
+    positive: bool,
 ) -> Any:
     values, offsets, lanes = taps
     mirror = spread(1 if positive else -1, buffer, lanes)
@@ -88,10 +95,10 @@ def _strongest(
             c = multiply_add(signal, spread(values[group, tap, 2], buffer, lanes), c)
             d = multiply_add(signal, spread(values[group, tap, 3], buffer, lanes), d)
         atom = GROUP * group
-        best, which = _keep_best(a, atom, best, which, relief, position, mirror, lanes)
-        best, which = _keep_best(b, atom + 1, best, which, relief, position, mirror, lanes)
-        best, which = _keep_best(c, atom + 2, best, which, relief, position, mirror, lanes)
-        best, which = _keep_best(d, atom + 3, best, which, relief, position, mirror, lanes)
+        best, which = _keep_best(a, atom, best, which, inverse_weights, position, mirror, lanes)
+        best, which = _keep_best(b, atom + 1, best, which, inverse_weights, position, mirror, lanes)
+        best, which = _keep_best(c, atom + 2, best, which, inverse_weights, position, mirror, lanes)
+        best, which = _keep_best(d, atom + 3, best, which, inverse_weights, position, mirror, lanes)
     return best, which
 
 
@@ -130,7 +137,7 @@ def scan(
     residuals: np.ndarray,
     base: int,
     taps: Taps,
-    penalty: Penalty,
+    thresholds: Thresholds,
     sieve: Sieve,
     findings: Findings,
     scratch: np.ndarray,
@@ -139,13 +146,16 @@ def scan(
     n_tiles = len(edges) - 1
     for cell in cells:
         sample, tile = cell // n_tiles, cell % n_tiles
-        residual, relief = residuals[sample], penalty.relief[sample % len(penalty.relief)]
+        residual, inverse_weights = (
+            residuals[sample],
+            thresholds.inverse_weights[sample % len(thresholds.inverse_weights)],
+        )
         for start in range(edges[tile], edges[tile + 1], STRETCH):
             length = min(STRETCH, edges[tile + 1] - start)
             for i in range(0, length, len(taps.lanes)):
                 position = start + i
                 best, which = _strongest(
-                    residual, base + position, taps, relief, position, penalty.positive
+                    residual, base + position, taps, inverse_weights, position, thresholds.positive
                 )
                 store(scratch[0], i, best)
                 store(scratch[1], i, which)
@@ -160,21 +170,23 @@ def scan_correlations(
     stop: int,
     correlations: np.ndarray,
     lanes: Any,
-    penalty: Penalty,
+    thresholds: Thresholds,
     sieve: Sieve,
     findings: Findings,
     scratch: np.ndarray,
 ) -> None:
     """The same for given correlations: a row for each atom, from ``first`` to past ``stop``."""
-    relief = penalty.relief[sample % len(penalty.relief)]
-    mirror = spread(1 if penalty.positive else -1, scratch, lanes)
+    inverse_weights = thresholds.inverse_weights[sample % len(thresholds.inverse_weights)]
+    mirror = spread(1 if thresholds.positive else -1, scratch, lanes)
     for start in range(first, stop, STRETCH):
         length = min(STRETCH, stop - start)
         for i in range(0, length, len(lanes)):
             best = which = spread(0, scratch, lanes)
             for atom in range(len(correlations)):
                 ratio = load(correlations[atom], start - first + i, lanes)
-                best, which = _keep_best(ratio, atom, best, which, relief, start + i, mirror, lanes)
+                best, which = _keep_best(
+                    ratio, atom, best, which, inverse_weights, start + i, mirror, lanes
+                )
             store(scratch[0], i, best)
             store(scratch[1], i, which)
         _propose(cell, sample, start, length, scratch, sieve, findings)
