@@ -1,0 +1,132 @@
+"""Time this tree against an earlier commit, on the coding and learning benchmarks' problems.
+
+    python -m benchmarks.compare REVISION [--data FOLDER] [--only TEXT ...]
+
+Each side runs in a process of its own. They take turns, so that a change in the machine's load
+strikes both, and the best of several times counts. The objectives show whether the answers agree.
+"""
+
+import argparse
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import sklearn_csc as csc
+from sklearn_csc.datasets import make_convolutional_signals
+
+from benchmarks.common import geometric_mean, print_header, print_row, timed
+from benchmarks.convolutional.coding_images import CASES
+from benchmarks.convolutional.problems import ecg, photograph, sporco_dictionary
+
+ROOT = Path(__file__).parent.parent
+
+
+def coding(coder, X):
+    coder.set_params(sparse_output=True, n_jobs=2).fit(X)
+    return lambda: coder.encode(X).objective.sum()
+
+
+def image_coding(name, side, dictionary, kind=csc.ConvolutionalSparseCoder, **options):
+    coder = kind(sporco_dictionary(dictionary), boundary="circular", **options)
+    return coding(coder, photograph(name, side)[None])
+
+
+def planted_coding(n_samples, length, atom_length):
+    X, atoms, _ = make_convolutional_signals(
+        n_samples, length, n_components=8, atom_shape=atom_length, density=0.1 / atom_length,
+        noise_std=0.01, boundary="valid", random_state=0,
+    )  # fmt: skip
+    return coding(csc.ConvolutionalSparseCoder(atoms, alpha_ratio=0.02, boundary="valid"), X)
+
+
+def learning(X, *args, **options):
+    learner = csc.ConvDictionaryLearning(*args, tol=0, random_state=0, n_jobs=2, **options)
+    return lambda: learner.fit(X).objective_history_[-1]
+
+
+def jobs(folder):
+    """Return, by name, functions that prepare a job."""
+    names = ("camera", "astronaut", "coffee", "chelsea", "coins")
+    table = {
+        f"code {name} {side}, {atoms}, {alpha}": partial(
+            image_coding, name, side, atoms, alpha=alpha
+        )
+        for name, side, atoms, alpha in CASES
+    }
+    for size in [(1, 200, 16), (2, 20_000, 64), (2, 20_000, 256), (2, 100_000, 128)]:
+        table["code planted {} x {}, atoms of {}".format(*size)] = partial(planted_coding, *size)
+    crop = partial(image_coding, "camera", 64, "8x8x32")
+    table["code by ADMM"] = partial(crop, alpha=0.05, solver="admm")
+    table["code with l1inf"] = partial(crop, penalty="l1inf", alpha_ratio=0.3)
+    table["code with patch bounds"] = partial(crop, csc.PatchConstrainedCoder, patch_error=1e-3)
+    table["learn photographs"] = lambda: learning(
+        np.array([photograph(name, 128) for name in names]), 32, 8, alpha=0.1, max_iter=40
+    )
+    if folder is not None:
+        table["learn ECG"] = lambda: learning(
+            ecg(folder)[0][:40_000].reshape(2, -1), 4, 200, max_iter=40
+        )
+    return table
+
+
+def serve(folder):
+    """Answer each name on standard input with the job's objective and best time."""
+    table, prepared = jobs(folder), {}
+    for name in map(str.strip, sys.stdin):
+        if name not in prepared:
+            prepared = {name: table[name]()}
+        objective, best = timed(prepared[name])
+        for _ in range(min(int(0.3 / best), 100)):
+            best = min(best, timed(prepared[name])[1])
+        print(json.dumps([float(objective), best]), flush=True)
+
+
+def start(tree, folder):
+    """The working directory comes first on the path, so its package is the one imported."""
+    command = [sys.executable, "-m", __spec__.name, "--serve"]
+    command += ["--data", str(Path(folder).resolve())] if folder else []
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, cwd=tree, env={**os.environ, "PYTHONPATH": str(ROOT)}, **pipes)
+
+
+def ask(process, name):
+    print(name, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def compare(revision, folder, only, rounds):
+    archive = subprocess.check_output(["git", "archive", revision, "sklearn_csc"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as earlier:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(earlier, filter="data")
+        with start(earlier, folder) as before, start(ROOT, folder) as after:
+            print_header("job", f"{revision} (s)", "now (s)", "speed-up", "objective, now / then")
+            ratios = []
+            for name in (name for name in jobs(folder) if any(text in name for text in only)):
+                answers = [[ask(side, name) for side in (before, after)] for _ in range(rounds)]
+                (old, then), (new, now) = np.min(answers, axis=0).tolist()
+                ratios.append(then / now)
+                print_row(name, then, now, ratios[-1], f"{new / old:.6f}")
+    print(f"\nGeometric mean {geometric_mean(ratios):.2f}.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("revision", nargs="?", default="HEAD")
+    parser.add_argument("--data")
+    parser.add_argument("--only", nargs="*", default=[""], help="jobs whose names hold such a text")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.serve:
+        serve(args.data)
+    else:
+        compare(args.revision, args.data, args.only, args.rounds)
