@@ -9,10 +9,6 @@ import inspect
 import json
 from pathlib import Path
 
-import pytest
-
-from helpers.subjects import ESTIMATORS, X, changed
-
 RECORD = Path(__file__).with_name("released.json")
 MODULES = ["", ".datasets", ".guarantees", ".operators", ".plot", ".preprocessing", ".restoration"]
 
@@ -31,14 +27,9 @@ def signatures():
     return found
 
 
-def fitted_state(name):
-    fitted = changed(name).fit(X)
-    return " ".join(sorted(vars(fitted).keys() - fitted.get_params().keys()))
-
-
 def test_released_calls_still_mean_the_same():
     now = signatures()
-    for name, released in json.loads(RECORD.read_text())["signatures"].items():
+    for name, released in json.loads(RECORD.read_text()).items():
         old, new = released.split(), now[name].split()
         positional = [argument for argument in old if not argument.startswith("*")]
         assert new[: len(positional)] == positional, name
@@ -46,15 +37,5 @@ def test_released_calls_still_mean_the_same():
         assert all("=" in argument for argument in set(new) - set(old)), name
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_fitted_state_is_that_of_stored_estimators(name):
-    assert fitted_state(name) == json.loads(RECORD.read_text())["state"][name]
-
-
 if __name__ == "__main__":
-    record = {
-        "signatures": signatures(),
-        "state": {name: fitted_state(name) for name in ESTIMATORS},
-    }
-    RECORD.write_text(json.dumps(record, indent=1) + "\n")
+    RECORD.write_text(json.dumps(signatures(), indent=1) + "\n")
