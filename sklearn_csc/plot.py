@@ -10,10 +10,12 @@ from ._base.axes import channels_first
 from ._base.conversion import as_float_array
 from ._convolutional.estimators.base import ConvolutionalEstimator, Encoding
 from ._convolutional.estimators.code_io import read_codes
+from ._convolutional.estimators.evidence import find_evidence
+from ._convolutional.estimators.evidence_plot import draw_evidence
 from ._convolutional.model.codes import as_csr
 from ._runtime.arrays import divide, per_sample, sample_max, to_host
 
-__all__ = ["plot_activations", "plot_atoms", "plot_convergence"]
+__all__ = ["plot_activations", "plot_atoms", "plot_convergence", "plot_evidence"]
 
 
 def plot_atoms(
@@ -125,6 +127,39 @@ def plot_convergence(learner: Any, *, ax: Any = None, **line_options: Any) -> An
     history, ax = to_host(learner.objective_history_), _axes(ax)
     ax.plot(np.arange(1, len(history) + 1), history, **line_options)
     ax.set(xlabel="pass over the data", ylabel="objective")
+    return ax
+
+
+def plot_evidence(
+    model: Any, X: Any, sample: int = 0, *, label: Any = None, n_atoms: int = 6, ax: Any = None
+) -> Any:
+    """Draw the atoms that a linear model relies on most, and where they fire in one sample.
+
+    Atoms are ranked by the norm of their features' weights. Beside each, the sample is drawn in
+    grey, with the atom's positive coefficients in red and its negative ones in blue. In a series,
+    the stretch under the largest one is marked. Of several channels, the one that the atom weighs
+    most is drawn. The number under an atom's name is what it adds to the label's score.
+
+    Parameters
+    ----------
+    model : fitted Pipeline, or a fitted search over one
+        It holds `ConvolutionalFeatures`, then any scalers or feature selectors, and a linear model.
+    X : array-like
+        Samples, as the model's ``predict`` takes them.
+    sample : int, default=0
+    label : optional
+        The class to explain, by default the predicted one. For a regressor, the target's index.
+    n_atoms : int, default=6
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    label, found = find_evidence(model, X, sample, label, n_atoms)
+    ax = _axes(ax)
+    draw_evidence(ax, found)
+    ax.set_title(f"Evidence for {'the prediction' if label is None else f'label {label}'}")
     return ax
 
 

@@ -65,8 +65,12 @@ def map_tasks(
     *,
     verbose: int = 0,
     label: str = "solving",
+    receive: Callable[[Any], Any] = lambda result: result,
 ) -> list[Result]:
     """Return ``function`` of each item, in order.
+
+    Each result passes through ``receive`` in this process as it arrives, so that a caller can put
+    large ones in their place before they pile up.
 
     To travel to other processes, ``function`` and the items must be picklable, and each item should
     carry only its own share of the data. Inside a solver, use a `ThreadPool`.
@@ -76,7 +80,7 @@ def map_tasks(
 
         def counted(result: Result) -> Result:
             bar.update()
-            return result
+            return receive(result)
 
         if count > 1 and not uses_threads():
             run = _on_cluster if uses_cluster() else partial(_on_joblib, n_jobs)

@@ -147,6 +147,12 @@ def where_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any)
     return then(left, right, then, otherwise), generate
 
 
+@intrinsic
+def square_root(typing: Any, vector: Any) -> Any:
+    """Return the square root of each lane."""
+    return vector(vector), lambda _, builder, __, args: _call(builder, "sqrt", vector, args)
+
+
 def _binary(instruction: Callable[..., Any]) -> Any:
     @intrinsic
     def operation(typing: Any, left: Any, right: Any) -> Any:
@@ -156,4 +162,8 @@ def _binary(instruction: Callable[..., Any]) -> Any:
 
 
 add = _binary(ir.IRBuilder.fadd)
+subtract = _binary(ir.IRBuilder.fsub)
 multiply = _binary(ir.IRBuilder.fmul)
+quotient = _binary(ir.IRBuilder.fdiv)
+larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

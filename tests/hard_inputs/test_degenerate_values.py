@@ -34,7 +34,7 @@ def with_first(value, array=X):
     return array
 
 
-@each(ALGORITHMS)
+@each(without(ALGORITHMS, "features"))  # To those, zero is a level like any other.
 def test_a_silent_sample_stays_silent_and_disturbs_no_other(estimator):
     fitted = changed(estimator).fit(X)
     result = answer(fitted, with_first(0)[:2])
@@ -54,7 +54,7 @@ def test_silent_samples_do_not_lower_the_estimate_of_the_noise(name, attribute):
 def test_a_wholly_missing_sample_disturbs_no_other(estimator):
     fitted = changed(estimator, allow_nan=True).fit(with_first(np.nan)[:2])
     result = answer(fitted, with_first(np.nan)[:2])
-    np.testing.assert_array_equal(result[0], 0 if hasattr(fitted, "predict") else np.nan)
+    np.testing.assert_array_equal(result[0], np.nan if estimator in FILTERS.values() else 0)
     assert_close(result[1:], answer(fitted, X[1:2]), 0.1)
 
 
@@ -86,7 +86,7 @@ def test_a_stream_that_starts_in_silence_learns_as_if_it_did_not():
 def test_constant_samples_are_explained(estimator):
     constant, fitted = np.full_like(X, 7), changed(estimator)
     result = answer(fitted.fit(constant), constant)
-    if estimator in FILTERS.values():
+    if not hasattr(estimator, "predict"):
         assert not result.any()
     else:
         model = result @ MEASUREMENT.T if hasattr(fitted, "measurement") else result
@@ -178,7 +178,7 @@ def test_learning_always_ends_with_unit_atoms(estimator, arguments):
     assert fitted.objective_history_[-1] <= 0.5 * np.sum(X[:1] ** 2) * (1 + 1e-9)
 
 
-@each(without(having("alpha_ratio"), "basis_pursuit", *LEARNERS))
+@each(without(having("alpha_ratio"), "basis_pursuit", "features", *LEARNERS))
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_alpha_above_its_critical_value_gives_exact_zeros(estimator, dtype):
     faint = (1e-15 * X[:1]).astype(dtype)

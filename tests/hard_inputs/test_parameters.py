@@ -21,6 +21,7 @@ from helpers.subjects import (
     CODES,
     CONVOLUTIONAL,
     ESTIMATORS,
+    FEATURES,
     FILTERS,
     MEASUREMENT,
     X,
@@ -164,6 +165,8 @@ CHANGES = {
     "debias": True,
     "sigma": 1.0,
     "pooling": "max",
+    "n_dictionaries": 2,
+    "locality": 1.0,
 }
 FOR_TRAINING = ("n_components", "taper")
 
@@ -227,6 +230,7 @@ def _fit(name, data=X, **arguments):
 @pytest.mark.parametrize(
     "ask",
     [
+        _fit("features", n_dictionaries=HUGE),
         _fit("learner", n_components=HUGE),
         _fit("learner", atom_shape=HUGE),
         _fit("learner", n_components=10**4, atom_shape=10**4),
@@ -272,7 +276,7 @@ def test_an_absurd_problem_is_refused_before_it_is_allocated(ask, capped):
         ask()
 
 
-@each({**CONVOLUTIONAL, **FILTERS})
+@each({**CONVOLUTIONAL, **FEATURES, **FILTERS})
 def test_results_that_cannot_fit_are_refused_before_any_work(estimator, monkeypatch):
     fitted = changed(estimator).fit(X)
     monkeypatch.setattr(memory, "memory_limit", lambda: 10**8)

@@ -14,6 +14,7 @@ from helpers.subjects import (
     CONVOLUTIONAL,
     DOORS,
     ESTIMATORS,
+    FEATURES,
     FILTERS,
     INVERSE,
     X,
@@ -63,7 +64,7 @@ def test_a_signal_without_a_sample_axis_is_refused_with_the_cure(estimator):
                 method(signal)
 
 
-@each({**CONVOLUTIONAL, **FILTERS})
+@each({**CONVOLUTIONAL, **FEATURES, **FILTERS})
 def test_an_image_without_a_sample_axis_is_refused_with_the_cure(estimator):
     images = COLOUR[..., 0]
     if hasattr(estimator, "encode"):
@@ -82,7 +83,7 @@ def test_samples_of_another_shape_are_refused(estimator):
             fitted.transform(data)
 
 
-@each({**CONVOLUTIONAL, **FILTERS})
+@each({**CONVOLUTIONAL, **FEATURES, **FILTERS})
 @pytest.mark.parametrize(
     "data", [COLOUR, np.moveaxis(COLOUR, -1, 1), COLOUR[0]], ids=["last", "first", "one image"]
 )
@@ -152,7 +153,8 @@ def test_tiny_odd_and_prime_sizes_are_served(estimator, shape, rng):
     if hasattr(estimator, "measurement"):
         data, arguments = data.reshape(-1, size), {"measurement": np.eye(size)}
     result = fit_answer(estimator, data, **arguments)
-    assert result.shape == data.shape and np.isfinite(result).all()
+    expected = (len(data), 120) if estimator in FEATURES.values() else data.shape
+    assert result.shape == expected and np.isfinite(result).all()
 
 
 @each(ALGORITHMS)
@@ -165,14 +167,16 @@ def test_one_sample_gets_the_answer_that_it_gets_among_several(estimator):
 def test_one_channel_is_no_channel(estimator):
     atoms = {"dictionary": ATOMS[:, None]} if hasattr(estimator, "dictionary") else {}
     result = fit_answer(estimator, X[:1, None], channel_axis=1, **atoms)
-    assert_close(result[:, 0], fit_answer(estimator, X[:1]))
+    assert_close(
+        result if estimator in FEATURES.values() else result[:, 0], fit_answer(estimator, X[:1])
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "option"),
     [
         (name, option)
-        for name, estimator in {**CONVOLUTIONAL, **FILTERS}.items()
+        for name, estimator in {**CONVOLUTIONAL, **FEATURES, **FILTERS}.items()
         for option, arguments in OPTIONS.items()
         if arguments.keys() <= estimator.get_params().keys()
     ],

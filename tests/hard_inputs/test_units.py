@@ -33,7 +33,7 @@ def test_results_scale_with_each_argument(door, dtype):
 @PRECISIONS
 def test_every_algorithm_follows_the_units_of_data_and_model(estimator, dtype):
     expected = fit_answer(estimator)
-    degree = estimator is not FILTERS["contrast"]
+    degree = estimator not in (FILTERS["contrast"], ALGORITHMS["features"])
     for scale in SCALES:
         data = (scale * X).astype(dtype)
         assert_close(fit_answer(estimator, data) / scale**degree, expected, 2e-2)

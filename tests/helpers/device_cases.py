@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn_csc import (
     BlockLasso,
     ConvDictionaryLearning,
+    ConvolutionalFeatures,
     ConvolutionalOMP,
     ConvolutionalSparseCoder,
     CosparseRecovery,
@@ -112,6 +113,7 @@ CASES = {
     "learner": _learner(),
     "learner, rank one": _learner(_colour, (2, 3), channel_axis=-1, rank1=True),
     "learner, mini-batches": _learner(batch_size=1, window_shape=16, max_iter=3),
+    "features": Case(ConvolutionalFeatures(5, allow_nan=True, random_state=0), _gappy),
     "total variation": Case(CosparseRecovery(alpha=0.3, tol=1e-8), _series, error=1e-3),
     "total variation, images": Case(CosparseRecovery(isotropic=True, tol=1e-2), _colour[..., 0]),
     "cosparse, interior point": _cosparse(_gaussian, _steps, debias=True),

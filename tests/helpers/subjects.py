@@ -15,10 +15,13 @@ import pytest
 from matplotlib.figure import Figure
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import RidgeClassifier
+from sklearn.pipeline import make_pipeline
 
 from sklearn_csc import (
     BlockLasso,
     ConvDictionaryLearning,
+    ConvolutionalFeatures,
     ConvolutionalOMP,
     ConvolutionalSparseCoder,
     CosparseRecovery,
@@ -64,7 +67,8 @@ INVERSE = {
     "block_lasso": BlockLasso(MEASUREMENT),
     "unfolded": UnfoldedBISTA(MEASUREMENT, **_TRAINING),
 }
-ESTIMATORS = {**CONVOLUTIONAL, **FILTERS, **INVERSE}
+FEATURES = {"features": ConvolutionalFeatures(5, random_state=0)}
+ESTIMATORS = {**CONVOLUTIONAL, **FEATURES, **FILTERS, **INVERSE}
 """One of each class."""
 
 
@@ -165,7 +169,8 @@ def _applied(operator):
 def _doors():
     g, code, chain = guarantees, CODES[0].reshape(3, -1), np.c_[:22, 1:23]
     for name, estimator in ESTIMATORS.items():
-        yield f"{name}.fit", Door("X", X, int(name != "contrast"), partial(fit_answer, estimator))
+        degree = int(name not in ("contrast", "features"))
+        yield f"{name}.fit", Door("X", X, degree, partial(fit_answer, estimator))
     for name in CODERS:
         yield (
             f"{name}.dictionary",
@@ -264,6 +269,7 @@ OPERATORS = {
 def _calls():
     g, d, code, rows = guarantees, datasets, CODES[0].reshape(3, -1), np.arange(28) % 7 > 0
     ax, encoding = Figure().add_subplot(), Encoding(CODES, code.shape, *np.ones((4, 3)))
+    classifier = make_pipeline(changed("features"), RidgeClassifier())
     groups = [
         ({"dictionary": ATOMS}, g.mutual_coherence, g.shifted_coherence, g.stripe_spark_bound),
         ({"dictionary": ATOMS, "sparsity": 2}, g.stripe_rip_bound),
@@ -300,6 +306,7 @@ def _calls():
         ({"x": X[0], "atom_shape": 4}, restoration.denoise, restoration.inpaint),
         ({"x": X[0], **_SEPARATION}, restoration.separate_cartoon_texture),
         ({"atoms": ATOMS, "ax": ax}, plot.plot_atoms),
+        ({"model": classifier.fit(X, [0, 1, 1]), "X": X, "ax": ax}, plot.plot_evidence),
         ({"encoding": encoding, "ax": ax}, plot.plot_activations),
         (
             {"learner": SimpleNamespace(objective_history_=np.ones(2)), "ax": ax},
