@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ._base.arguments import check_flag, check_number, check_option
-from ._base.axes import read_atom_shape, refuse_unnamed_colours
+from ._base.axes import n_long_axes, read_atom_shape, refuse_unnamed_colours
 from ._base.conversion import as_float_array
 from ._convolutional.learning.initial_atoms import initial_atoms
 from ._convolutional.model.smoothing import local_mean
@@ -236,7 +236,7 @@ class _Sample:
         if self._channel_axis is None and not np.iterable(atom_shape):
             refuse_unnamed_colours("x is an array", spatial, "list every axis in atom_shape")
         if atom_shape is None:
-            atom_shape = _ATOM_LENGTH[len(spatial)]
+            atom_shape = _ATOM_LENGTH[n_long_axes(spatial)]
         lengths = tuple(map(min, read_atom_shape(atom_shape, len(spatial)), spatial))
         if math.prod(lengths) > _LARGEST_PATCH:
             raise ValueError(

@@ -1,6 +1,7 @@
 """Translating between the user's axes and the package's ``(n, n_channels, *spatial)``."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,46 @@ def read_atom_shape(atom_shape: Any, n_axes: int, name: str = "atom_shape") -> t
             "for flat rows give signal_shape, and for a single sample pass X[None]."
         )
     return lengths
+
+
+def n_long_axes(spatial: tuple[int, ...]) -> int:
+    """Count the axes that are longer than one. A single point counts as a series."""
+    return max(1, sum(n > 1 for n in spatial))
+
+
+def along_long_axes(length: int, spatial: tuple[int, ...]) -> tuple[int, ...]:
+    """Give a length to each axis but those of length one, which stand for a channel or a column."""
+    return tuple(length if n > 1 or max(spatial) == 1 else 1 for n in spatial)
+
+
+def warn_of_single_points(shape: tuple[int, ...], channel_axis: Any) -> None:
+    """Warn of a batch whose samples have one point each, as a series has when given as a column.
+
+    scikit-learn's checks require that such a batch is accepted.
+    """
+    spatial = [
+        n
+        for axis, n in enumerate(shape)
+        if axis and not (np.isscalar(channel_axis) and channel_axis in (axis, axis - len(shape)))
+    ]
+    if spatial and max(spatial) == 1 < math.prod(shape):
+        cure = "X.reshape(1, -1)" if len(spatial) == len(shape) - 1 else "another channel_axis"
+        warnings.warn(
+            f"X has shape {shape}, so each sample is a single point: samples run along the first "
+            f"axis. If X holds series, put time on a later axis, with X.T or {cure}.",
+            stacklevel=2,
+        )
+
+
+def warn_of_flat_axes(atom_shape: tuple[int, ...], spatial: tuple[int, ...]) -> None:
+    """Warn of atoms that extend along an axis on which the samples do not."""
+    if max(spatial) > 1 and any(m > n == 1 for m, n in zip(atom_shape, spatial, strict=True)):
+        warnings.warn(
+            f"The atoms span {atom_shape}, but the samples of X span {spatial}, so most of each "
+            "atom meets no data. If the axis of length one holds a channel, name it with "
+            "channel_axis or squeeze it out.",
+            stacklevel=2,
+        )
 
 
 def refuse_unnamed_colours(name: str, sample_shape: tuple[int, ...], cure: str) -> None:

@@ -16,12 +16,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._runtime.arrays import Array, device_of, is_gpu_sparse, namespace, on_gpu_of, to_host
 from .._runtime.devices import to_device
 from .arguments import check_option
+from .axes import warn_of_single_points
 from .conversion import as_float_array, check_magnitude, is_sequence_of_arrays
 from .frozen import FrozenArguments
 from .gpu import METHODS, on_gpu_of_input
 from .stored import Stored
 
 Fit = TypeVar("Fit", bound=Callable[..., Any])
+
+_SHORTEST_SERIES = 8
+"""A matrix with fewer columns, if they are not those of ``fit``, is taken for a table."""
 
 
 def atomic(fit: Fit) -> Fit:
@@ -124,6 +128,9 @@ class Estimator(Stored, FrozenArguments):
             self._home = _home_of(data)
         else:
             self._check_home(data, method)
+        is_new_shape = method == "fit" or (any_width and method != "inverse_transform")
+        if is_new_shape and getattr(self, "measurement", None) is None:
+            warn_of_single_points(tuple(data.shape), getattr(self, "channel_axis", None))
         if any_width:
             return data
         if whole_shape and method == "fit":
@@ -134,6 +141,17 @@ class Estimator(Stored, FrozenArguments):
         if method == "fit" or named is data:
             validate_data(self, named, reset=method == "fit", skip_check_array=True)
         return data
+
+    def _has_other_size(self, X: Any) -> bool:
+        """Tell whether ``X`` is a list of samples, or has the fitted axes with other lengths.
+
+        A table is neither: scikit-learn requires its columns to be those of ``fit``.
+        """
+        if is_sequence_of_arrays(X):
+            return True
+        shape, fitted = tuple(getattr(X, "shape", ()))[1:], getattr(self, "sample_shape_", ())
+        is_table = hasattr(X, "columns") or (len(shape) == 1 and shape[0] < _SHORTEST_SERIES)
+        return len(shape) == len(fitted) and shape != fitted and not is_table
 
     def _match_sample_shape(self, data: Array, may_pad: bool) -> Array:
         shape, fitted = tuple(data.shape[1:]), self.sample_shape_

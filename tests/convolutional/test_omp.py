@@ -13,6 +13,8 @@ from helpers.checks import assert_passes_sklearn_checks, assert_same_values_on_d
 from helpers.explicit import BOUNDARIES, explicit_matrix
 from helpers.stripes import stripe_membership
 
+pytestmark = pytest.mark.filterwarnings("ignore:The atoms' norms")
+
 SHAPES = {
     "1d": ((1, 203), (7,)),
     "1d channels": ((3, 70), (40,)),
@@ -132,6 +134,29 @@ def test_zero_duplicate_and_smooth_atoms_never_raise_the_error(rng):
         errors.append(np.sum((coder.predict(X) - X) ** 2))
         assert 2 * coder.encode(X).objective[0] == pytest.approx(errors[-1], abs=1e-4)
     assert errors == sorted(errors, reverse=True)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_normalized_pursuit_equals_orthogonal_mp_on_unit_columns(rng, shape, dtype):
+    coder, X, matrix = make_case(rng, shape, "circular", n_nonzero_coefs=20, normalize=True)
+    sizes = np.array([200, 1, 0.03])
+    coder.dictionary = (coder.dictionary.T * sizes).T
+    matrix = matrix * np.repeat(sizes, matrix.shape[1] // 3)
+    norms, codes = np.linalg.norm(matrix, axis=0), coder.fit_transform(X[:1].astype(dtype))
+    expected = orthogonal_mp(matrix / norms, X[0].ravel(), n_nonzero_coefs=20)
+    assert codes.dtype == dtype
+    np.testing.assert_allclose(codes[0] * norms, expected, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_unequal_norms_warn_unless_the_user_has_chosen():
+    X, atoms = np.ones((1, 9)), np.array([[3.0, 4], [0, 0], [1, 0]])
+    with pytest.warns(UserWarning, match="from 1 to 5.*normalize=True"):
+        ConvolutionalOMP(atoms).fit(X)
+    ConvolutionalOMP(atoms[:2]).fit(X)
+    for normalize in (True, False):
+        assert np.isfinite(ConvolutionalOMP(atoms, normalize=normalize).fit_transform(X)).all()
 
 
 def test_an_error_out_of_reach_warns(rng):

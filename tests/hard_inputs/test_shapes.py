@@ -24,6 +24,7 @@ from helpers.subjects import (
     each,
     fit_answer,
     having,
+    without,
 )
 
 COLOUR = np.random.default_rng(0).normal(size=(2, 9, 11, 3))
@@ -75,10 +76,42 @@ def test_an_image_without_a_sample_axis_is_refused_with_the_cure(estimator):
         changed(estimator).fit(images).transform(images[0])
 
 
+@each(without(ESTIMATORS, "unfolded"))  # A network needs a measurement, which settles the axes.
+def test_a_series_as_a_column_warns(estimator):
+    arguments = {"measurement": None} if hasattr(estimator, "measurement") else {}
+    with pytest.warns(UserWarning, match=r"single point.*X\.T"):
+        changed(estimator, **arguments).fit(X[:1].T)
+    if hasattr(estimator, "channel_axis") and not hasattr(estimator, "dictionary"):
+        with pytest.warns(UserWarning, match="single point.*channel_axis"):
+            changed(estimator, channel_axis=1).fit(X[..., None])
+
+
+@each({**CONVOLUTIONAL, **FILTERS})
+@pytest.mark.parametrize("axis", [1, 2])
+@pytest.mark.filterwarnings("error")
+def test_an_axis_of_length_one_changes_nothing(estimator, axis):
+    defaults = {"dictionary": None} if hasattr(estimator, "dictionary") else {}
+    result = fit_answer(estimator, np.expand_dims(X, axis), **defaults)
+    assert_close(result.squeeze(axis), fit_answer(estimator, **defaults), 1e-2)
+
+
+@each(CONVOLUTIONAL)
+def test_atoms_that_extend_along_an_axis_of_length_one_warn(estimator):
+    with pytest.warns(UserWarning, match="length one.*channel_axis"):
+        changed(estimator, **{atoms_argument(estimator): np.ones((3, 5, 5))}).fit(X[:, None])
+
+
+@pytest.mark.parametrize("function", [restoration.denoise, restoration.inpaint])
+def test_a_column_is_restored_as_a_series(function):
+    x = np.where((np.arange(23) == 9) & (function is restoration.inpaint), np.nan, X[0])
+    assert_close(function(x[:, None])[:, 0], function(x), 1e-2)
+
+
 @each(ESTIMATORS)
 def test_samples_of_another_shape_are_refused(estimator):
     fitted = changed(estimator).fit(X)
-    for data in (X[:, :-1], X.T, np.stack([X, X], axis=-1), np.stack([X, X], axis=1)):
+    shorter = [] if estimator in FILTERS.values() else [X[:, :-1]]
+    for data in (*shorter, X.T, np.stack([X, X], axis=-1), np.stack([X, X], axis=1)):
         with pytest.raises(ValueError, match=r"X has .*(features|shape)"):
             fitted.transform(data)
 

@@ -12,8 +12,13 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 
 from ..._base.arguments import check_flag, check_number, check_option, check_shape, check_verbose
-from ..._base.axes import channels_back, channels_first, check_atoms_fit, read_samples
-from ..._base.conversion import is_sequence_of_arrays
+from ..._base.axes import (
+    channels_back,
+    channels_first,
+    check_atoms_fit,
+    read_samples,
+    warn_of_flat_axes,
+)
 from ..._base.estimator import Estimator, check_input_features
 from ..._base.gpu import on_gpu_of_input
 from ..._optim.solution import Solution, concatenate, warn_unconverged
@@ -116,14 +121,14 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         Parameters
         ----------
         X : array-like of shape (n_samples, *sample_shape_)
-            With ``pooling`` and ``allow_nan``, a list of samples may have any spatial sizes.
+            With ``pooling``, samples may have any spatial size.
 
         Returns
         -------
         array or CSR matrix of shape (n_samples, n_features_out)
             Without pooling, each row is a code of shape ``code_shape_`` in C order.
         """
-        any_size = self.pooling is not None and self.allow_nan is True and is_sequence_of_arrays(X)
+        any_size = self.pooling is not None and self._has_other_size(X)
         data, signals = self._read(X, "transform", any_size=any_size)
         if self.pooling is None:
             return self._encode(data, signals).codes
@@ -294,6 +299,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         """Store a copy of atoms in the inner layout as the fitted dictionary."""
         atom_shape, spatial = tuple(atoms.shape[2:]), tuple(signals.shape[2:])
         check_atoms_fit(atom_shape, spatial, self.boundary)
+        warn_of_flat_axes(atom_shape, spatial)
         components = like(channels_back(atoms, self.channel_axis), data)
         self.components_ = namespace(data).asarray(components, copy=True)
         self.code_shape_ = (atoms.shape[0], *code_lengths(spatial, atom_shape, self.boundary))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._base.axes import read_atoms, refuse_unnamed_colours
+from ..._base.axes import along_long_axes, n_long_axes, read_atoms, refuse_unnamed_colours
 from ..._runtime.arrays import Array
 from ..model.dct import dct_atoms
 from .base import ConvolutionalEstimator
@@ -28,6 +28,7 @@ class FixedDictionaryCoder(ConvolutionalEstimator):
         return signals
 
     def _default_atoms(self, n_channels: int, spatial: tuple[int, ...]) -> Array:
-        length = _DEFAULT_ATOM_LENGTH[len(spatial)]
-        atom_shape = [min(length, n) if self.boundary == "valid" else length for n in spatial]
+        atom_shape = along_long_axes(_DEFAULT_ATOM_LENGTH[n_long_axes(spatial)], spatial)
+        if self.boundary == "valid":
+            atom_shape = tuple(map(min, atom_shape, spatial))
         return dct_atoms((n_channels, *atom_shape))

@@ -11,8 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._base.arguments import check_flag, check_number, check_rng, check_shape
 from ..._base.axes import (
+    along_long_axes,
     channels_first,
     check_atoms_fit,
+    n_long_axes,
     read_atom_shape,
     read_atoms,
     refuse_unnamed_colours,
@@ -290,10 +292,8 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
             and not np.iterable(self.atom_shape)
         ):
             refuse_unnamed_colours("X has samples", spatial, "list every axis in atom_shape")
-        atom_shape = (_DEFAULT_ATOM_LENGTH[len(spatial)],) * len(spatial)
-        if self.atom_shape is not None:
-            atom_shape = read_atom_shape(self.atom_shape, len(spatial))
-        elif self.boundary == "valid":
+        atom_shape = self._atom_shape(spatial)
+        if self.atom_shape is None and self.boundary == "valid":
             atom_shape = tuple(map(min, atom_shape, spatial))
         check_atoms_fit(atom_shape, spatial, self.boundary)
         require_memory(
@@ -305,12 +305,19 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
             signals, n_atoms, atom_shape, self._constraints(atom_shape, signals), rng
         )
 
+    def _atom_shape(self, spatial: tuple[int, ...]) -> tuple[int, ...]:
+        if np.iterable(self.atom_shape):
+            return read_atom_shape(self.atom_shape, len(spatial))
+        length = self.atom_shape or _DEFAULT_ATOM_LENGTH[n_long_axes(spatial)]
+        return along_long_axes(int(length), spatial)
+
     def _given_atoms(self, name: str, given: Any, signals: Array) -> np.ndarray:
         atoms = to_host(read_atoms(name, given, signals, self.channel_axis)).astype(np.float64)
         atom_shape = atoms.shape[2:]
         if self.n_components not in (None, len(atoms)) or (
             self.atom_shape is not None
-            and read_atom_shape(self.atom_shape, len(atom_shape)) != atom_shape
+            and atom_shape != read_atom_shape(self.atom_shape, len(atom_shape))
+            and atom_shape != self._atom_shape(tuple(signals.shape[2:]))
         ):
             raise ValueError(
                 f"n_components={self.n_components} and atom_shape={self.atom_shape} conflict with "
@@ -341,7 +348,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
             )
         atom_shape = channels_first(self.components_, self.channel_axis).shape[2:]
         counts = [
-            max(1, n // (m * _WINDOW_IN_ATOMS[len(spatial)]))
+            max(1, n // (m * _WINDOW_IN_ATOMS[n_long_axes(spatial)]))
             for n, m in zip(spatial, atom_shape, strict=True)
         ]
         return TrainingWindows(

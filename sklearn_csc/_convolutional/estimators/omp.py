@@ -1,14 +1,22 @@
 """Greedy convolutional sparse coding."""
 
+import warnings
+from functools import partial
 from typing import Any, Self
 
-from ..._base.arguments import check_number
+import numpy as np
+
+from ..._base.arguments import check_flag, check_number
 from ..._base.estimator import atomic
+from ..._runtime.arrays import sample_sum, to_host
 from ..objective.problems import GreedyProblem, Problem
 from ..solvers.omp.pursuit import omp
 from ..solvers.solver import Solver
 from .docstrings import with_shared_docs
 from .fixed_dictionary import FixedDictionaryCoder
+
+_EQUAL_NORMS = 1.05
+"""The ratio up to which atoms' norms count as equal."""
 
 
 @with_shared_docs
@@ -33,6 +41,10 @@ class ConvolutionalOMP(FixedDictionaryCoder):
     max_per_stripe : int, optional
         The most non-zeros in any stripe, which is the atoms that overlap one atom-sized patch.
         Atoms that would exceed it are passed over.
+    normalize : bool, optional
+        Divide each correlation by its atom's norm, so that templates of unequal size compete
+        fairly; the codes still multiply the atoms as given. ``False`` favours the larger atoms.
+        So does the default, but it warns if the norms differ.
     {shared parameters}
 
     Attributes
@@ -41,9 +53,8 @@ class ConvolutionalOMP(FixedDictionaryCoder):
 
     Notes
     -----
-    Correlations are not divided by the atoms' norms, so give the atoms equal norms unless some
-    should be favoured. ``encode`` reports ``0.5 * ||x - D z||^2`` as the objective and the number
-    of atoms as ``n_iter``; there is no duality gap.
+    ``encode`` reports ``0.5 * ||x - D z||^2`` as the objective and the number of atoms as
+    ``n_iter``; there is no duality gap.
 
     The pursuit is sequential and runs on the CPU, one thread to a sample. Arrays on another device
     are copied to the host, and the results are copied back.
@@ -71,6 +82,7 @@ class ConvolutionalOMP(FixedDictionaryCoder):
         n_nonzero_coefs: int | None = None,
         max_error: float | None = None,
         max_per_stripe: int | None = None,
+        normalize: bool | None = None,
         boundary: str = "full",
         channel_axis: int | None = None,
         signal_shape: Any = None,
@@ -99,13 +111,25 @@ class ConvolutionalOMP(FixedDictionaryCoder):
         self
         """
         self._fit_dictionary(X)
+        norms = np.sqrt(sample_sum(np.square(to_host(self.components_), dtype=np.float64)))
+        least = norms.min(where=norms > 0, initial=np.inf)
+        if self.normalize is None and norms.max() > _EQUAL_NORMS * least:
+            warnings.warn(
+                f"The atoms' norms range from {least:.3g} to {norms.max():.3g}, so the large atoms "
+                "will be chosen in place of small ones that fit better. Pass normalize=True to "
+                "choose by shape alone, or normalize=False to favour them.",
+                stacklevel=3,
+            )
         return self
 
     def _solver(self, on_host: bool) -> Solver:
         for name in ("n_nonzero_coefs", "max_per_stripe"):
             check_number(name, getattr(self, name), at_least=1, integer=True, optional=True)
         check_number("max_error", self.max_error, at_least=0, optional=True)
-        return Solver(omp, max_iter=0, host_only=True, tol=self.max_error or 0.0)
+        if self.normalize is not None:
+            check_flag("normalize", self.normalize)
+        solve = partial(omp, normalize=bool(self.normalize))
+        return Solver(solve, max_iter=0, host_only=True, tol=self.max_error or 0.0)
 
     def _pose(self, data: Problem) -> Problem:
         return data.recast(

@@ -4,6 +4,8 @@ The window is cut off at the borders and at missing entries alike, and what is l
 normalised. A series padded with NaN is therefore filtered exactly as it would be alone.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.fft
 
@@ -18,18 +20,21 @@ from ..._runtime.arrays import (
     sample_sum,
 )
 
+Sigma: TypeAlias = float | tuple[float, ...]
+"""One width for all spatial axes, or one for each; zero leaves an axis alone."""
+
 _EMPTY_WINDOW = 1e-9
 """A window with less observed weight than this holds nothing but the FFT's rounding."""
 
 
-def local_mean(signals: Array, sigma: float, truncate: float = 4.0) -> Array:
+def local_mean(signals: Array, sigma: Sigma, truncate: float = 4.0) -> Array:
     """Return the local mean everywhere; where a window holds no data, the channel's mean."""
     xp = namespace(signals)
     values, seen, offset = _centred(signals)
     return xp.astype(offset + _average(values, seen, sigma, truncate), signals.dtype)
 
 
-def normalize_contrast(signals: Array, sigma: float, truncate: float) -> Array:
+def normalize_contrast(signals: Array, sigma: Sigma, truncate: float) -> Array:
     """Return ``(x - mean) / max(deviation, median deviation)``, with NaN where ``x`` has it."""
     xp = namespace(signals)
     values, seen, _ = _centred(signals)
@@ -57,7 +62,7 @@ def _centred(signals: Array) -> tuple[Array, Array, Array]:
     return (values - offset) * seen, seen, offset
 
 
-def _average(values: Array, seen: Array, sigma: float, truncate: float) -> Array:
+def _average(values: Array, seen: Array, sigma: Sigma, truncate: float) -> Array:
     xp, weight = namespace(values), _blur(seen, sigma, truncate)
     return divide(
         _blur(values, sigma, truncate),
@@ -65,17 +70,19 @@ def _average(values: Array, seen: Array, sigma: float, truncate: float) -> Array
     )
 
 
-def _blur(array: Array, sigma: float, truncate: float) -> Array:
+def _blur(array: Array, sigma: Sigma, truncate: float) -> Array:
     fft = scipy.fft if is_host(array) else namespace(array).fft
-    for axis in range(2, array.ndim):
+    for axis, width in enumerate(np.broadcast_to(sigma, array.ndim - 2), start=2):
         length = array.shape[axis]
-        radius = min(int(truncate * sigma + 0.5), length - 1)
+        radius = min(int(truncate * width + 0.5), length - 1)
+        if radius == 0:
+            continue
         size, lags = (
             scipy.fft.next_fast_len(length + radius, real=True),
             np.arange(-radius, radius + 1),
         )
         window = np.zeros(size)
-        window[lags] = np.exp(-0.5 * (lags / sigma) ** 2)
+        window[lags] = np.exp(-0.5 * (lags / width) ** 2)
         gain = scipy.fft.rfft(window / window.sum()).reshape((-1,) + (1,) * (array.ndim - axis - 1))
         blurred = fft.irfft(
             fft.rfft(array, n=size, axis=axis) * like(gain, array), n=size, axis=axis

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ...._optim.solution import Solution, Status, concatenate
+from ...._runtime.arrays import divide, per_sample, sample_sum
 from ...._runtime.memory import require_memory
 from ...._runtime.threads import check_cancelled
 from ...model.codes import index_type
@@ -23,8 +24,17 @@ _ENTRIES_PER_ATOM = 10
 _MOST_LINKS = 2**31 - 1
 
 
-def omp(problem: GreedyProblem, **_: object) -> Solution:
-    """Code each sample within its limits; codes are CSR. Data weights must not exceed one."""
+def omp(problem: GreedyProblem, *, normalize: bool = False, **_: object) -> Solution:
+    """Code each sample within its limits; codes are CSR. Data weights must not exceed one.
+
+    With ``normalize`` atoms compete at unit norm, and the codes are scaled back.
+    """
+    if normalize:
+        scales = divide(1.0, np.sqrt(sample_sum(np.square(problem.atoms, dtype=np.float64))))
+        solution = omp(problem.replace(atoms=problem.atoms * per_sample(scales, problem.atoms)))
+        codes = solution.estimate
+        codes.data *= scales[codes.indices // math.prod(problem.code_shape[1:])]
+        return solution
     grid = _make_grid(problem)
     return concatenate([_code_sample(sample, grid) for sample in problem.samples()])
 
