@@ -67,6 +67,7 @@ def test_a_stored_estimator_has_the_state_of_a_new_one(path):
     fresh = clone(model).fit(*data)
     assert repr(model) == repr(fresh)
     assert vars(model).keys() == vars(fresh).keys()
+    assert getattr(model, "atom_shapes_", None) == getattr(fresh, "atom_shapes_", None)
     if hasattr(model, "coder_"):
         assert vars(model.coder_).keys() == vars(fresh.coder_).keys()
 

@@ -14,8 +14,26 @@ _STAMP = "_format_version"
 _UNSTAMPED = 1
 """Release 0.1.0 wrote no stamp."""
 
+
+def _add_atom_shapes(state: State) -> None:
+    if "components_" in state:
+        n_atoms, *shape = state["components_"].shape
+        channel_axis = state.get("_fitted_with", {}).get("channel_axis", state["channel_axis"])
+        if channel_axis is not None:
+            del shape[channel_axis - (channel_axis > 0)]
+        state["atom_shapes_"] = [tuple(shape)] * n_atoms
+
+
+def _add_huber_threshold(state: State) -> None:
+    if "alpha_" in state:
+        state["huber_threshold_"] = None
+
+
 _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
-    1: {},
+    1: {
+        "ConvolutionalEstimator": _add_atom_shapes,
+        "ConvolutionalSparseCoder": _add_huber_threshold,
+    },
 }
 """For each format and class name, what edits a state of that format into one of the next.
 

@@ -25,11 +25,12 @@ class Certificate(NamedTuple):
 class Progress:
     """Each sample's latest certificate, and whether it is still being solved.
 
-    A sample has converged once its gap is at most ``tol`` times its objective.
+    A sample has converged once its gap is at most ``tol``, or its own entry of that, times its
+    objective.
     """
 
-    def __init__(self, n_samples: int, tol: float, max_iter: int) -> None:
-        self.tol, self.max_iter = tol, max_iter
+    def __init__(self, n_samples: int, tol: float | np.ndarray, max_iter: int) -> None:
+        self.tol, self.max_iter = np.full(n_samples, tol), max_iter
         self.objective, self.dual_gap = np.zeros((2, n_samples))
         self.n_iter, self.status = np.zeros((2, n_samples), np.int64)
         self.running = np.ones(n_samples, bool)
@@ -41,7 +42,7 @@ class Progress:
         self.objective[samples], self.dual_gap[samples] = objective, np.maximum(dual_gap, 0)
         self.n_iter[samples] = n_iter
         finite = np.isfinite(objective)
-        met = dual_gap <= self.tol * np.abs(np.where(finite, objective, 0))
+        met = dual_gap <= self.tol[samples] * np.abs(np.where(finite, objective, 0))
         otherwise = Status.MAX_ITER if n_iter >= self.max_iter else Status.RUNNING
         self.stop(
             samples, np.where(finite, np.where(met, Status.CONVERGED, otherwise), Status.DIVERGED)
@@ -62,7 +63,7 @@ def iterate(
     certify: Callable[[State], Certificate],
     state: State,
     *,
-    tol: float,
+    tol: float | np.ndarray,
     max_iter: int,
     check_every: int = 10,
 ) -> Solution:

@@ -12,7 +12,7 @@ from sklearn_csc._convolutional.working_set.sparse_model import SparseModel
 
 @numba.njit(_nrt=False, no_cfunc_wrapper=True)
 def update(buffer, atoms):
-    patches.place(buffer, 0, atoms, 0, patches.dot(buffer, 0, atoms, 0))
+    patches.place(buffer, 0, atoms, 0, patches.dot(buffer, 0, atoms, 0, None))
 
 
 def assemblies():

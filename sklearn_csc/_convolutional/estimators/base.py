@@ -27,9 +27,10 @@ from ..._runtime.memory import require_copies, require_memory
 from ..._runtime.tasks import n_workers
 from ..model.codes import as_csr, as_dense
 from ..model.geometry import BOUNDARIES, code_lengths, spatial_lengths
-from ..objective.problems import Problem
+from ..objective.problems import BoundedProblem, Problem
 from ..solvers.solver import Solver
 from ..working_set.synthesis import reconstruct
+from .atom_shapes import unless_equal
 from .code_io import read_codes, write_sparse
 from .dispatch import map_problem
 from .outputs import Finish, Synthesis, as_solved, solve_and_finish, to_csr, to_features, to_signals
@@ -37,6 +38,10 @@ from .padding import without_padding
 from .pooling import STATISTICS, Pooling
 
 _HIDDEN_FRACTION = 0.1
+_INFEASIBLE_CURE = (
+    "No code was found within max_error, which may be infeasible for these atoms. Raise max_error, "
+    "or use atoms that span the signals, with boundary='full' and positive_code=False."
+)
 
 
 class Encoding(NamedTuple):
@@ -107,7 +112,11 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
 
     def _problem(self, signals: Array) -> Problem:
         """Pose the fitted problem for signals in the inner layout, which may hold NaN."""
-        return self._pose(Problem(signals, self._atoms(signals), self.boundary))
+        return self._pose(self._data(signals))
+
+    def _data(self, signals: Array) -> Problem:
+        shapes = unless_equal(self.atom_shapes_)
+        return Problem(signals, self._atoms(signals), self.boundary, atom_shapes=shapes)
 
     def _atoms(self, reference: Array) -> Array:
         """Return the fitted atoms in the inner layout, beside ``reference``."""
@@ -295,13 +304,16 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
             check_atoms_fit(tuple(atoms.shape[2:]), tuple(signals.shape[2:]), self.boundary)
         return data, signals
 
-    def _adopt(self, atoms: Array, data: Array, signals: Array) -> None:
+    def _adopt(
+        self, atoms: Array, data: Array, signals: Array, shapes: list[tuple[int, ...]] | None = None
+    ) -> None:
         """Store a copy of atoms in the inner layout as the fitted dictionary."""
         atom_shape, spatial = tuple(atoms.shape[2:]), tuple(signals.shape[2:])
         check_atoms_fit(atom_shape, spatial, self.boundary)
         warn_of_flat_axes(atom_shape, spatial)
         components = like(channels_back(atoms, self.channel_axis), data)
         self.components_ = namespace(data).asarray(components, copy=True)
+        self.atom_shapes_ = shapes or [atom_shape] * atoms.shape[0]
         self.code_shape_ = (atoms.shape[0], *code_lengths(spatial, atom_shape, self.boundary))
         if self.pooling is not None:
             self._pooling(self.code_shape_)
@@ -320,7 +332,10 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
                 solver.threaded,
             )
         )
-        warn_unconverged(solution, solver.tol, self._CONVERGENCE_CURE, self._TOLERANCE_NAME)
+        cure = self._CONVERGENCE_CURE
+        if isinstance(problem, BoundedProblem) and np.isinf(solution.dual_gap).any():
+            cure = _INFEASIBLE_CURE
+        warn_unconverged(solution, solver.tol, cure, self._TOLERANCE_NAME)
         return solution
 
     def _encode(self, data: Array, signals: Array) -> Encoding:

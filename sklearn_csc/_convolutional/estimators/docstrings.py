@@ -9,7 +9,7 @@ _PARTS = {
     "{dictionary}": """\
 dictionary : array-like of shape (n_components, *atom), optional
     Atoms laid out like small samples, with the channel axis where ``X`` has it, and used as
-    given whatever their norm. By default a small DCT bank.""",
+    given whatever their norm. A list may hold several sizes. By default a small DCT bank.""",
     "{shared parameters}": """\
 boundary : {"full", "valid", "circular"}, default="full"
     Atoms may hang over the edges, must lie inside the sample, or wrap round it. A signal of
@@ -39,7 +39,9 @@ verbose : int, default=0
     Show a progress bar.""",
     "{shared attributes}": """\
 components_ : array of shape (n_components, *atom)
-    The atoms.
+    The atoms. Those smaller than the largest are padded with zeros at their ends.
+atom_shapes_ : list of tuple of int
+    Each atom's own spatial lengths.
 code_shape_ : tuple of int
     ``(n_components, *code lengths)``: the shape of one sample's code.
 sample_shape_ : tuple of int

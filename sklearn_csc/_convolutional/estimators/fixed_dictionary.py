@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from ..._base.axes import along_long_axes, n_long_axes, read_atoms, refuse_unnamed_colours
+from ..._base.axes import along_long_axes, n_long_axes, refuse_unnamed_colours
 from ..._runtime.arrays import Array
 from ..model.dct import dct_atoms
+from .atom_shapes import read_sized_atoms
 from .base import ConvolutionalEstimator
 
 _DEFAULT_ATOM_LENGTH = {1: 8, 2: 4, 3: 3}
@@ -21,10 +22,12 @@ class FixedDictionaryCoder(ConvolutionalEstimator):
         if self.dictionary is None:
             if self.channel_axis is None and self.signal_shape is None:
                 refuse_unnamed_colours("X has samples", self.sample_shape_, "pass a dictionary")
-            atoms = self._default_atoms(signals.shape[1], tuple(signals.shape[2:]))
+            atoms, shapes = self._default_atoms(signals.shape[1], tuple(signals.shape[2:])), None
         else:
-            atoms = read_atoms("dictionary", self.dictionary, signals, self.channel_axis)
-        self._adopt(atoms, data, signals)
+            atoms, shapes = read_sized_atoms(
+                "dictionary", self.dictionary, signals, self.channel_axis
+            )
+        self._adopt(atoms, data, signals, shapes)
         return signals
 
     def _default_atoms(self, n_channels: int, spatial: tuple[int, ...]) -> Array:

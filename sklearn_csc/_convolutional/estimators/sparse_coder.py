@@ -1,18 +1,21 @@
 """Convolutional sparse coding with a given dictionary."""
 
-import math
 from typing import Any, Self
 
+import numpy as np
+
 from ..._base.arguments import check_flag, check_number
-from ..._base.conversion import as_float_array
 from ..._base.estimator import atomic
-from ..._runtime.arrays import Array, is_host, like, namespace
-from ..objective.problems import Problem, SparseProblem
-from ..solvers.catalogue import FORMULATIONS, basis_pursuit, choose_solver, with_debiasing
+from ..._runtime.arrays import is_host
+from ..objective.problems import Problem
+from ..solvers.catalogue import FORMULATIONS, choose_solver, with_debiasing, with_error_bound
 from ..solvers.solver import Solver
+from .coder_objective import Objective
 from .dispatch import map_problem
 from .docstrings import with_shared_docs
 from .fixed_dictionary import FixedDictionaryCoder
+
+_FROZEN = ("l1_ratio", "loss", "fit_intercept", "max_error")
 
 
 @with_shared_docs
@@ -21,7 +24,9 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
 
     For each sample ``x`` the code ``z`` minimises::
 
-        0.5 * ||x - sum_k convolve(z_k, d_k)||^2 + alpha * penalty(z)
+        loss(x - sum_k convolve(z_k, d_k)) + alpha * penalty(z)
+
+    By default the loss is half the squared error, and the penalty is the l1 norm.
 
     Parameters
     ----------
@@ -31,10 +36,28 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         Zero is basis pursuit: the least penalty among the codes that fit best.
     alpha_ratio : float, default=0.1
         With ``alpha=None``, alpha as a fraction of the smallest that zeroes every training code.
+        Under the default Huber threshold the fraction is counted from a floor, not from zero: the
+        threshold times an atom's norm, below which atoms would be spent on the impulses.
+    max_error : float, optional
+        In place of alpha, find the least penalty among the codes with
+        ``||x - D z||^2 <= max_error`` over the observed entries. For white noise, pass its variance
+        times their number. A bound that no code meets raises a ``ConvergenceWarning``.
     penalty : {"l1", "l1inf", "l0"}, default="l1"
         The sum of the coefficients' magnitudes; the largest such sum over a stripe, which is the
         atoms that overlap one atom-sized patch; or the number of non-zeros. ``"l0"`` is not
         convex: hard thresholding finds a local minimum, which depends on the solver.
+    l1_ratio : float in (0, 1], default=1.0
+        Below one, the elastic net: the penalty is
+        ``l1_ratio * ||z||_1 + 0.5 * (1 - l1_ratio) * ||z||^2``, and similar atoms share a pattern.
+    loss : {"squared", "huber"}, default="squared"
+        With ``"huber"``, for impulse noise and heavy tails, a residual ``r`` costs ``r**2 / 2`` up
+        to the threshold ``t``, and ``t * abs(r) - t**2 / 2`` beyond.
+    huber_threshold : float, optional
+        That ``t``, in the units of the data. By default 1.345 standard deviations of the noise
+        between the impulses, and at least a twentieth of the data's spread.
+    fit_intercept : bool, default=False
+        Add an unpenalised constant to each sample and channel. ``predict`` includes it. The codes
+        do not hold it, so ``inverse_transform`` gives the signal without it.
     solver : str, default="auto"
         Changes the time, not the answer. ``"auto"`` is the compiled ``"working_set"`` for NumPy
         arrays and ``"admm"`` for other arrays, but ``"local_ista"`` with ``"l0"``.
@@ -48,27 +71,31 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
     positive_code : bool, default=False
         Keep the coefficients non-negative.
     penalty_weights : array-like, optional
-        Positive factors on each magnitude in the penalty: ``(n_components,)`` for the atoms, or
-        for the coefficients ``code_shape_``, that flattened, or a shape that broadcasts to it.
+        Positive factors on each magnitude (not on the squares): ``(n_components,)`` for the atoms,
+        or for the coefficients ``code_shape_``, that flattened, or a shape that broadcasts to it.
     debias : bool, default=False
         Refit the non-zeros by least squares, on the CPU, which undoes their shrinkage. The
         objective and gap that ``encode`` reports are those from before the refit.
     tol : float, default=1e-3
         Each sample stops once its duality gap is at most ``tol`` times its objective, which is
         then within that fraction of the optimum. Missing it raises a ``ConvergenceWarning``.
-        In basis pursuit the objective is the penalty alone, and ``||x - D z|| <= tol * ||x||``
-        as well, unless the residual is orthogonal to the atoms to within ``tol``. With ``"l0"``
-        there is no gap: one more step would lower the objective by about ``tol**2`` of it at most.
+        With ``max_error`` the objective is the penalty alone, and the bound is met. So it is in
+        basis pursuit, with ``||x - D z|| <= tol * ||x||`` unless the residual is orthogonal to the
+        atoms to within ``tol``. With ``"l0"`` there is no gap: one more step would lower the
+        objective by about ``tol**2`` of it at most.
     transform_max_iter : int, optional
         The most iterations for a sample: by default 1,000 rounds of the working set (10,000 with
-        ``"l1inf"``), or 20,000 steps of another solver. Basis pursuit and ``"l0"`` allow that many
-        in each stage.
+        ``"l1inf"``), or 20,000 steps of another solver. ``max_error``, basis pursuit and ``"l0"``
+        allow that many in each stage.
     {shared parameters}
 
     Attributes
     ----------
-    alpha_ : float
-        The alpha in use, frozen by ``fit``. Silent training data makes it zero.
+    alpha_ : float or None
+        The alpha in use, frozen by ``fit``; ``None`` with ``max_error``. Silent training data
+        makes it zero.
+    huber_threshold_ : float or None
+        The threshold in use, frozen by ``fit``.
     {shared attributes}
 
     Examples
@@ -89,7 +116,12 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         *,
         alpha: float | None = None,
         alpha_ratio: float = 0.1,
+        max_error: float | None = None,
         penalty: str = "l1",
+        l1_ratio: float = 1.0,
+        loss: str = "squared",
+        huber_threshold: float | None = None,
+        fit_intercept: bool = False,
         solver: str = "auto",
         positive_code: bool = False,
         penalty_weights: Any = None,
@@ -112,7 +144,7 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
 
     @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the dictionary against the data, and freeze alpha.
+        """Check the dictionary against the data, and freeze alpha and the Huber threshold.
 
         Parameters
         ----------
@@ -124,80 +156,50 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         self
         """
         signals = self._fit_dictionary(X)
-        data = Problem(signals, self._atoms(signals), self.boundary)
-        problem = self._sparse_problem(data, self.penalty)
-        if self.alpha is not None:
-            self.alpha_ = float(self.alpha)
-            return self
-        critical = FORMULATIONS[self.penalty].critical_alpha
-        largest = max(map_problem(critical, problem, 0 if is_host(signals) else 4, self.n_jobs))
-        self.alpha_ = float(self.alpha_ratio) * largest
+        self.huber_threshold_ = self._objective().threshold_for(signals)
+        problem = self._fitted_objective().pose(self._data(signals))
+        self.alpha_ = None if self.alpha is None else float(self.alpha)
+        if self.alpha is None and self.max_error is None:
+            critical = FORMULATIONS[self.penalty].critical_alpha
+            batches = map_problem(critical, problem, 0 if is_host(signals) else 4, self.n_jobs)
+            largest = float(max(map(np.max, batches)))
+            floor = min(self._objective().least_alpha(problem), largest / 2)
+            self.alpha_ = floor + float(self.alpha_ratio) * (largest - floor)
         return self
 
+    def _objective(self) -> Objective:
+        return Objective(*map(self._as_fitted, Objective._fields))
+
+    def _fitted_objective(self) -> Objective:
+        return self._objective()._replace(huber_threshold=self.huber_threshold_)
+
     def _solver(self, on_host: bool) -> Solver:
-        check_number("alpha", self.alpha, at_least=0, optional=True)
         check_number("alpha_ratio", self.alpha_ratio, above=0)
-        check_flag("positive_code", self.positive_code)
         check_flag("debias", self.debias)
         check_number("tol", self.tol, at_least=0)
         check_number(
             "transform_max_iter", self.transform_max_iter, at_least=1, integer=True, optional=True
         )
-        solver = choose_solver(self._as_fitted("penalty"), self.solver, on_host)
-        if self.alpha == 0 and self.penalty == "l0":
-            raise ValueError(
-                "alpha=0 is basis pursuit, which penalty='l0' does not have. Use penalty='l1', or "
-                "ConvolutionalOMP(max_error=0) for a greedy exact fit."
-            )
+        objective = self._objective()
+        objective.check(self.solver, self.debias)
+        solver = choose_solver(objective.penalty, self.solver, on_host)
         if getattr(self, "alpha_", None) == 0:
-            solver = basis_pursuit(self._convex_penalty(), self.solver, on_host)
+            objective = objective.as_basis_pursuit()
+            solver = choose_solver(objective.penalty, self.solver, on_host)
+        if objective.max_error is not None:
+            solver = with_error_bound(solver, objective.penalty, objective.max_error)
         if self.debias:
             solver = with_debiasing(solver)
         return solver.until(self.tol, self.transform_max_iter)
 
     def _pose(self, data: Problem) -> Problem:
-        if self.alpha_ == 0:
-            return self._sparse_problem(data, self._convex_penalty()).bounded(0.0)
-        return self._sparse_problem(data, self._as_fitted("penalty")).penalized(self.alpha_)
-
-    def _convex_penalty(self) -> str:
-        """Silent training data leads to basis pursuit, where l1 stands in for the count."""
-        name = self._as_fitted("penalty")
-        return "l1" if name == "l0" else name
-
-    def _sparse_problem(self, data: Problem, name: str) -> SparseProblem:
-        weights = self.penalty_weights
-        if weights is not None:
-            weights = like(_read_penalty_weights(weights, data.code_shape), data.signals)
-        penalty = FORMULATIONS[name].penalty(weights, bool(self.positive_code))
-        return data.recast(SparseProblem, penalty=penalty)
+        objective = self._fitted_objective()
+        if self.alpha_:
+            return objective.pose(data).penalized(self.alpha_)
+        objective = objective if self.alpha_ is None else objective.as_basis_pursuit()
+        return objective.pose(data).bounded(float(objective.max_error or 0))
 
     def _is_frozen(self, name: str) -> bool:
         """A derived alpha is in the units of the penalty for which it was derived."""
-        return (name == "penalty" and self._as_fitted("alpha") is None) or super()._is_frozen(name)
-
-
-def _read_penalty_weights(value: Any, code_shape: tuple[int, ...]) -> Array:
-    """Return weights as ``(1, n_atoms or 1, *code_lengths or ones)``."""
-    weights = as_float_array("penalty_weights", value)
-    xp, shape = namespace(weights), tuple(weights.shape)
-    ones = (1,) * (len(code_shape) - 1)
-    if shape == code_shape[:1]:
-        weights = xp.reshape(weights, (*shape, *ones))
-    elif shape == (math.prod(code_shape),):
-        weights = xp.reshape(weights, code_shape)
-    elif len(shape) != len(code_shape) or any(
-        m not in (1, n) for m, n in zip(shape, code_shape, strict=True)
-    ):
-        raise ValueError(
-            f"penalty_weights has shape {shape}, but the codes have shape {code_shape}. Give one "
-            f"weight for each atom, {code_shape[:1]}, or for each coefficient, {code_shape}."
-        )
-    if not bool(xp.all(weights > 0)):
-        raise ValueError(
-            f"penalty_weights must be positive, but the least is {float(xp.min(weights)):g}. No "
-            "duality gap can certify an unpenalised coefficient: use a small weight such as 0.01."
-        )
-    if tuple(weights.shape[1:]) != ones:
-        weights = xp.broadcast_to(weights, (weights.shape[0], *code_shape[1:]))
-    return weights[None, ...]
+        is_derived = name == "penalty" and self._as_fitted("alpha") is None
+        return is_derived or name in _FROZEN or super()._is_frozen(name)

@@ -17,7 +17,7 @@ from ..._runtime.threads import ThreadPool
 from ..model.codes import as_csr, as_dense
 from ..model.convolution import Convolution
 from ..model.geometry import crop, pad_end
-from ..objective.losses import SquaredLoss
+from ..objective.loss import SquaredLoss
 from ..objective.problems import PenalizedProblem, Problem
 from ..solvers.solver import Solver
 from ..working_set.active_set import ActiveSet
@@ -164,7 +164,7 @@ class _WorkingSetShard(_SparseShard):
             model.scan(pool, everywhere, ones)
             model.descend(pool, everywhere, ones, 1e-3 * ones, sweeps)
         self._is_warm = True
-        return self._statistics(pool, np.sum(0.5 * model.misfit() + model.penalty_value()))
+        return self._statistics(pool, np.sum(model.loss_value() + model.penalty_value()))
 
 
 class _SolvingShard(Shard):

@@ -7,6 +7,8 @@ flat.
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..._runtime.arrays import Array, namespace, zeros
 
 BOUNDARIES = ("full", "valid", "circular")
@@ -40,6 +42,13 @@ def pad_end(array: Array, lengths: Sequence[int]) -> Array:
 def crop(array: Array, lengths: Sequence[int]) -> Array:
     """Keep the first entries of the last axes."""
     return array[(..., *map(slice, lengths))]
+
+
+def support_masks(atom_shapes: np.ndarray, padded_shape: Sequence[int]) -> np.ndarray:
+    """Mark the leading corner that each atom of its own size fills, as ``(n_atoms, 1, *shape)``."""
+    places = np.moveaxis(np.indices(tuple(padded_shape)), 0, -1)
+    ends = atom_shapes.reshape(len(atom_shapes), 1, *[1] * len(padded_shape), -1)
+    return np.asarray((places < ends).all(axis=-1))
 
 
 def fold_atoms(atoms: Array, spatial: Sequence[int], boundary: str) -> Array:

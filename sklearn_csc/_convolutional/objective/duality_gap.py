@@ -7,11 +7,13 @@ where a star marks the convex conjugate. The solvers take a multiple of the loss
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._optim.stopping import Certificate
-from ..._runtime.arrays import Array, namespace, precise_inner, sample_sum, zeros
+from ..._runtime.arrays import Array, like, namespace, per_sample, precise_inner, sample_sum, zeros
 from ..model.codes import as_dense
 from ..model.convolution import Convolution
-from .losses import Loss
+from .loss import Loss
 from .penalty import GapTerms, SeparablePenalty
 from .problems import PenalizedProblem, Problem
 
@@ -26,9 +28,11 @@ class DenseData(NamedTuple):
 
     @classmethod
     def of(cls, problem: PenalizedProblem) -> "DenseData":
-        signals = problem.signals
-        alphas = zeros((signals.shape[0],) + (1,) * (signals.ndim - 1), signals) + problem.alpha
-        return cls(signals, problem.data_weights, alphas)
+        # A large intercept would swamp the bound with the rounding of the dual's zero sum.
+        signals = problem.loss.centre(problem.signals, problem.data_weights)
+        alphas = like(problem.alpha, signals) if np.ndim(problem.alpha) else problem.alpha
+        alphas = zeros((signals.shape[0],), signals) + alphas
+        return cls(signals, problem.data_weights, per_sample(alphas, signals))
 
 
 def dense_start(problem: Problem, start: Array | None) -> Array:
@@ -49,6 +53,7 @@ def gap_terms(
         loss.value(residuals, weights),
         precise_inner(dual, data.signals),
         loss.conjugate(dual, weights),
+        loss.dual_norm(dual, weights),
     )
     return terms, convolution.adjoint(dual)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..._optim.shrinkage import hard_threshold
-from ..._runtime.arrays import Array, namespace, sample_sum
+from ..._runtime.arrays import Array, namespace
 from .l1 import L1
 from .penalty import Penalty, SeparablePenalty
 
@@ -13,14 +13,14 @@ class L0(SeparablePenalty):
 
     convex = False
 
-    def value(self, codes: Array) -> Array:
-        xp = namespace(codes)
-        return sample_sum(self.weigh(xp.abs(xp.sign(codes))), precise=True)
+    def terms(self, values: Array, weights: Array) -> Array:
+        xp = namespace(values)
+        return weights * xp.abs(xp.sign(values))
 
     def prox(self, values: Array, steps: Array, units: Array = 1.0) -> Array:
         return hard_threshold(values, (2 * self.weigh(steps)) ** 0.5, self.positive)
 
-    def critical_alpha(self, dual_norm: Callable[[Penalty], float], energies: Array) -> float:
+    def critical_alpha(self, dual_norm: Callable[[Penalty], Array], energies: Array) -> Array:
         """Return the most by which one atom can lower the loss, over its weight."""
         return dual_norm(self.relaxation(energies)) ** 2 / 2
 

@@ -5,7 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from ..._runtime.arrays import Array, divide, namespace
+import numpy as np
+import scipy.sparse
+
+from ..._runtime.arrays import Array, divide, namespace, sample_sum
 
 
 class GapTerms(NamedTuple):
@@ -16,10 +19,13 @@ class GapTerms(NamedTuple):
     """``<t, x>``."""
     conjugate: Array
     """The loss's conjugate at ``t``, which is quadratic along it."""
+    loss_norm: Array = 0.0
+    """One over the largest multiple of ``t`` at which that conjugate is finite."""
 
     def dual_bound(self, dual_norm: Array) -> Array:
         """Return the best lower bound among the multiples of ``t`` up to ``1 / dual_norm``."""
         xp = namespace(self.alignment)
+        dual_norm = xp.maximum(dual_norm, xp.zeros_like(dual_norm) + self.loss_norm)
         scale = xp.maximum(divide(self.alignment, 2 * self.conjugate), xp.zeros_like(dual_norm))
         scale = xp.where(scale * dual_norm > 1, divide(xp.ones_like(scale), dual_norm), scale)
         return scale * self.alignment - scale**2 * self.conjugate
@@ -42,8 +48,8 @@ class Penalty:
         sizes = correlations if self.positive else namespace(correlations).abs(correlations)
         return sizes / self.weigh(alphas)
 
-    def critical_alpha(self, dual_norm: Callable[["Penalty"], float], energies: Array) -> float:
-        """Return the smallest alpha at which every code is zero.
+    def critical_alpha(self, dual_norm: Callable[["Penalty"], Array], energies: Array) -> Array:
+        """Return the smallest alpha at which each sample's code is zero.
 
         ``dual_norm`` measures the correlations of the atoms with the loss's gradient at zero
         codes, for a norm of this family. ``energies`` are the atoms' squared norms.
@@ -57,8 +63,23 @@ class SeparablePenalty(Penalty, ABC):
     convex: ClassVar[bool] = True
 
     @abstractmethod
+    def terms(self, values: Array, weights: Array) -> Array:
+        """Return the penalty on each of some coefficients, given their weights."""
+
     def value(self, codes: Array) -> Array:
-        """Return each sample's penalty, in double precision."""
+        """Return the penalty on each sample's shaped dense code, in double precision."""
+        return sample_sum(self.terms(codes, self.weigh(1.0)), precise=True)
+
+    def sparse_value(
+        self, codes: scipy.sparse.csr_array, code_shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """Return the same for flat CSR codes, on the host."""
+        weights = np.broadcast_to(self.weigh(1.0), (1, *code_shape))[0]
+        terms = self.terms(
+            codes.data.astype(np.float64), weights[np.unravel_index(codes.indices, code_shape)]
+        )
+        samples = np.repeat(np.arange(codes.shape[0]), np.diff(codes.indptr))
+        return np.bincount(samples, terms, codes.shape[0]).astype(np.float64)
 
     @abstractmethod
     def prox(self, values: Array, steps: Array, units: Array = 1.0) -> Array:

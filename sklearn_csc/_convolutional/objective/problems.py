@@ -1,7 +1,7 @@
 """The coding problems. Each holds a batch of signals, their atoms, and what is asked of codes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
@@ -10,7 +10,7 @@ import numpy as np
 from ..._optim.stopping import take_samples
 from ..._runtime.arrays import Array, device_of, namespace, sample_sum, to_host, zeros
 from ..model.geometry import code_lengths, fold_atoms
-from .losses import Loss, SquaredLoss
+from .loss import Loss, SquaredLoss
 from .penalty import Penalty
 
 PenaltyType = TypeVar("PenaltyType", bound=Penalty, covariant=True)
@@ -27,6 +27,9 @@ class Problem:
     boundary: str
     data_weights: Array | None = None
     """Non-negative factors on the loss, in the shape of ``signals``."""
+    loss: Loss = field(default_factory=SquaredLoss)
+    atom_shapes: np.ndarray | None = None
+    """Each atom's own lengths, beyond which it is zero; ``None`` if they all fill ``atoms``."""
 
     @property
     def spatial(self) -> tuple[int, ...]:
@@ -56,7 +59,7 @@ class Problem:
 
     def recast(self, kind: Callable[..., Any], **terms: Any) -> Any:
         """Return a problem of another kind for the same signals and atoms."""
-        return kind(self.signals, self.atoms, self.boundary, self.data_weights, **terms)
+        return kind(**{each.name: getattr(self, each.name) for each in fields(Problem)} | terms)
 
     def with_gaps_masked(self) -> Self:
         """Turn any NaN in the signals into zero data weights."""
@@ -98,22 +101,19 @@ class Problem:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseProblem(Problem, Generic[PenaltyType]):
-    """A loss on the residual ``x - D z`` and a penalty on ``z``, not yet traded off."""
+    """The loss on the residual ``x - D z`` and a penalty on ``z``, not yet traded off."""
 
     penalty: PenaltyType
-    loss: Loss = field(default_factory=SquaredLoss)
 
     @property
     def positive(self) -> bool:
         return self.penalty.positive
 
-    def penalized(self, alpha: float) -> "PenalizedProblem[PenaltyType]":
-        return self.recast(PenalizedProblem, penalty=self.penalty, loss=self.loss, alpha=alpha)
+    def penalized(self, alpha: float | np.ndarray) -> "PenalizedProblem[PenaltyType]":
+        return self.recast(PenalizedProblem, penalty=self.penalty, alpha=alpha)
 
     def bounded(self, max_error: float) -> "BoundedProblem[PenaltyType]":
-        return self.recast(
-            BoundedProblem, penalty=self.penalty, loss=self.loss, max_error=max_error
-        )
+        return self.recast(BoundedProblem, penalty=self.penalty, max_error=max_error)
 
     def crop(self, window: Sequence[slice]) -> Self:
         cropped, weights = super().crop(window), self.penalty.weights
@@ -132,7 +132,12 @@ class SparseProblem(Problem, Generic[PenaltyType]):
 class PenalizedProblem(SparseProblem[PenaltyType]):
     """Minimise ``loss(x - D z) + alpha * penalty(z)``."""
 
-    alpha: float
+    alpha: Any
+    """A number, or a NumPy array with one for each sample."""
+
+    def select(self, samples: slice | np.ndarray) -> Self:
+        chosen = super().select(samples)
+        return chosen.replace(alpha=self.alpha[samples]) if np.ndim(self.alpha) else chosen
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,7 +5,7 @@ The codes ``z`` are split from a sparse copy ``y``. Each iteration solves
     z = argmin  rho * ||z - (y - u)||^2 + sigma * ||D z - b||^2
 
 exactly, one small system for each frequency, and thresholds ``z + u`` into ``y``. With a circular
-boundary and no data weights, ``b`` is the signal and sigma is one. Otherwise the data term is not
+boundary and the plain squared loss, ``b`` is the signal and sigma is one. Otherwise the loss is not
 diagonal in frequency, so the model ``D z`` is split from a copy as well (mask decoupling), and the
 margins of the FFT grid count as missing entries.
 """
@@ -75,7 +75,11 @@ class Splitting:
         self.scales = xp.reshape(inverse_norms, (-1,) + (1,) * len(problem.spatial))
         atoms = problem.atoms * per_sample(inverse_norms, problem.atoms)
         self.convolution = Convolution(atoms, problem.spatial, problem.boundary, n_threads)
-        self.decoupled = problem.boundary != "circular" or problem.data_weights is not None
+        self.decoupled = not (
+            problem.boundary == "circular"
+            and problem.data_weights is None
+            and problem.loss.is_squared
+        )
         self.sigma = _DECOUPLED_SIGMA if self.decoupled else 1.0
         ones = xp.ones_like(inverse_norms)
         self.eigenvalues, self.eigenvectors = self.convolution.channel_eigensystem(ones)

@@ -41,7 +41,7 @@ class Continuation:
     """Turns a penalised solver into one of basis pursuit."""
 
     solve: Callable[..., Solution]
-    critical_alpha: Callable[[SparseProblem, int], float]
+    critical_alpha: Callable[[SparseProblem, int], np.ndarray]
 
     def __call__(
         self, problem: BoundedProblem, *, tol: float, max_iter: int, n_threads: int = 1, **_: Any
@@ -63,7 +63,7 @@ class _Path:
     ) -> None:
         self.method, self.problem, self.host = method, problem, problem.on_host()
         self.rounding, self.n_threads, self.n_iter = rounding, n_threads, 0
-        self.critical = method.critical_alpha(problem, n_threads)
+        self.critical = float(method.critical_alpha(problem, n_threads)[0])
         nothing = scipy.sparse.csr_array((1, math.prod(problem.code_shape)))
         self.origin = _Candidate(nothing, 0.0, 0.0, *_residual(self.host, nothing))
 
@@ -117,7 +117,8 @@ class _Path:
         sizes = np.abs(codes.data) * norms[codes.indices // (codes.shape[1] // len(atoms))]
         codes.data[sizes <= self.rounding * sizes.max(initial=0)] = 0
         codes.eliminate_zeros()
-        penalty, (residual, misfit) = _l1_norm(self.host, codes), _residual(self.host, codes)
+        penalty = float(self.host.penalty.sparse_value(codes, self.host.code_shape)[0])
+        residual, misfit = _residual(self.host, codes)
         gap = stage.gap + penalty - stage.penalty + (misfit - stage.misfit) / (2 * alpha)
         return _Candidate(codes, penalty, max(gap, 0.0), residual, misfit)
 
@@ -129,7 +130,7 @@ class _Path:
             return True
         rest = self.host.replace(signals=candidate.residual)
         allowed = fit_tol * self.critical * math.sqrt(candidate.misfit / self.origin.misfit)
-        return self.method.critical_alpha(rest, self.n_threads) <= allowed
+        return bool(self.method.critical_alpha(rest, self.n_threads)[0] <= allowed)
 
 
 def _residual(problem: Problem, codes: scipy.sparse.csr_array) -> tuple[np.ndarray, float]:
@@ -137,11 +138,4 @@ def _residual(problem: Problem, codes: scipy.sparse.csr_array) -> tuple[np.ndarr
     residual = problem.signals - reconstruct(
         codes, problem.atoms, problem.spatial, problem.boundary
     )
-    weights = 1 if problem.data_weights is None else problem.data_weights
-    return residual, float(np.sum(weights * residual**2))
-
-
-def _l1_norm(problem: SparseProblem, codes: scipy.sparse.csr_array) -> float:
-    weights = 1.0 if problem.penalty.weights is None else problem.penalty.weights[0]
-    at = np.unravel_index(codes.indices, problem.code_shape)
-    return float(np.abs(codes.data) @ np.broadcast_to(weights, problem.code_shape)[at])
+    return residual, 2 * float(problem.loss.value(residual, problem.data_weights)[0])

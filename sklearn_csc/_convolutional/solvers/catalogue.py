@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._base.arguments import check_option
 from ..objective.l0 import L0
 from ..objective.l1 import L1
@@ -14,6 +16,7 @@ from .admm import admm
 from .basis_pursuit import Continuation
 from .debias import debiased
 from .dual_norm import dual_norm
+from .error_bound import AlphaSearch
 from .fista import fourier_fista
 from .hard_thresholding import hard_thresholding
 from .l1inf.admm import l1inf_admm
@@ -30,10 +33,10 @@ class Formulation(NamedTuple):
 
     penalty: type[Penalty]
     solvers: Mapping[str, Solver]
-    dual_norm: Callable[[SparseProblem, int], float] = dual_norm
+    dual_norm: Callable[[SparseProblem, int], np.ndarray] = dual_norm
 
-    def critical_alpha(self, problem: SparseProblem, n_threads: int = 1) -> float:
-        """Return the smallest alpha at which every code of a batch is zero."""
+    def critical_alpha(self, problem: SparseProblem, n_threads: int = 1) -> np.ndarray:
+        """Return the smallest alpha at which each sample's code is zero."""
         return problem.penalty.critical_alpha(
             lambda norm: self.dual_norm(problem.replace(penalty=norm), n_threads),
             problem.atom_energies(),
@@ -81,10 +84,12 @@ def choose_solver(penalty: str, name: str, on_host: bool) -> Solver:
     return solvers[name]
 
 
-def basis_pursuit(penalty: str, name: str, on_host: bool) -> Solver:
-    """Return the solver for an alpha of zero."""
-    solver = choose_solver(penalty, name, on_host)
-    solve = Continuation(solver.solve, FORMULATIONS[penalty].critical_alpha)
+def with_error_bound(solver: Solver, penalty: str, max_error: float) -> Solver:
+    """Make a penalised solver find the least penalty under a bound; zero is basis pursuit."""
+    critical_alpha = FORMULATIONS[penalty].critical_alpha
+    if max_error > 0:
+        return solver._replace(solve=AlphaSearch(solver.solve, critical_alpha))
+    solve = Continuation(solver.solve, critical_alpha)
     return solver._replace(solve=solve, dense_copies=2 * solver.dense_copies)  # float64
 
 

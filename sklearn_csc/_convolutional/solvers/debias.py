@@ -38,33 +38,34 @@ def refit_codes(
         "Use a larger alpha with debias=False.",
     )
     codes, solved = codes.copy(), np.zeros(codes.shape[0], bool)
-    for sample, span in enumerate(map(slice, codes.indptr[:-1], codes.indptr[1:])):
-        columns, signal = placement.columns(codes.indices[span]), problem.signals[sample].ravel()
-        if problem.data_weights is not None:
-            roots = np.sqrt(problem.data_weights[sample].ravel(), dtype=np.float64)
-            columns.data *= roots[columns.indices]
-            signal = signal * roots
-        values, solved[sample] = _least_squares(
-            columns, signal, codes.data[span].astype(np.float64)
-        )
+    spans = map(slice, codes.indptr[:-1], codes.indptr[1:])
+    for row, (sample, span) in enumerate(zip(problem.samples(), spans, strict=True)):
+        columns = placement.columns(codes.indices[span])
+        values, solved[row] = _least_squares(sample, columns, codes.data[span].astype(np.float64))
         while problem.positive and (values < 0).any():
             kept, values = values > 0, np.maximum(values, 0)
-            values[kept], solved[sample] = _least_squares(columns[:, kept], signal, values[kept])
+            values[kept], solved[row] = _least_squares(sample, columns[:, kept], values[kept])
         codes.data[span] = values
     codes.eliminate_zeros()
     return codes, solved
 
 
 def _least_squares(
-    columns: scipy.sparse.csc_array, signal: np.ndarray, values: np.ndarray
+    sample: Problem, columns: scipy.sparse.csc_array, values: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    rows, energy = columns.T, columns.power(2).sum(axis=0)
+    signal, weights = sample.signals.astype(np.float64), sample.data_weights
+    roots = np.sqrt(np.ones(signal.size) if weights is None else weights.ravel(), dtype=np.float64)
+    rows, energy = columns.T, roots**2 @ columns.power(2)
     scales = np.divide(1, energy, np.zeros_like(energy), where=energy > 0)
+
+    def as_counted(model: np.ndarray) -> np.ndarray:
+        return roots * sample.loss.centre(model.reshape(signal.shape), weights).reshape(1, -1)
+
     refitted, solved = refit(
-        lambda code: (columns @ code[0])[None],
-        lambda residual: (rows @ residual[0])[None],
+        lambda code: as_counted(columns @ code[0]),
+        lambda residual: (rows @ (roots * residual[0]))[None],
         lambda slope: slope * scales,
-        signal[None],
+        as_counted(signal),
         values[None],
         _ACCURACY,
     )

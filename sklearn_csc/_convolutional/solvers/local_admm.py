@@ -18,6 +18,8 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._optim.rho import rho_factor, rho_may_move
 from ..._optim.solution import Solution, concatenate
 from ..._optim.stopping import Certificate, iterate
@@ -87,8 +89,9 @@ def local_admm(
             part = problem.select(samples)
             consensus = Consensus(make_rule(part), pool)
             state = consensus.start(codes[samples, ...], DenseData.of(part))
+            tols = np.full(codes.shape[0], tol)[samples]
             solutions.append(
-                iterate(consensus.step, consensus.certify, state, tol=tol, max_iter=max_iter)
+                iterate(consensus.step, consensus.certify, state, tol=tols, max_iter=max_iter)
             )
     return concatenate(solutions)
 
@@ -198,7 +201,8 @@ class Consensus:
         return _State(data, rho, state.rho / rho, _AllBands(*bands), consensus, sparse, direction)
 
     def certify(self, state: _State) -> Certificate:
-        return self.rule.certify(state.sparse * self.scales, state.data, state.direction)
+        direction = state.direction / self.patch_size  # Each entry lies in that many patches.
+        return self.rule.certify(state.sparse * self.scales, state.data, direction)
 
     def _balance(self, rho: Array, centres: Array, sparse: Array) -> Array:
         """Move rho so that the centres' multipliers are about as large as the sparse code."""

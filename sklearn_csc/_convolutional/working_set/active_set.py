@@ -7,11 +7,12 @@ import scipy.sparse
 
 from ..._runtime.arrays import per_sample
 from ..._runtime.threads import ThreadPool
+from ..objective.l1 import L1
 from ..objective.penalty import GapTerms
 from ..objective.problems import PenalizedProblem
 from .kernels.descent import BAND, SLOT, Scratch, descend, locate, merge
 from .kernels.patches import Entries
-from .kernels.scan import Findings, Sieve, Thresholds
+from .kernels.scan import Findings, Ridge, Sieve, Thresholds
 from .scanners import Scanner, make_scanner
 from .sparse_model import SparseModel
 
@@ -23,23 +24,34 @@ _THIN_PROPOSALS_PER_ATOM_LENGTH = 16
 
 
 class ActiveSet(SparseModel):
-    """A sparse model that can grow its support and lower a lasso's objective on it."""
+    """A sparse model that can grow its support and lower an objective of the l1 family on it."""
 
     def __init__(
-        self, problem: PenalizedProblem, start: scipy.sparse.csr_array | None = None
+        self, problem: PenalizedProblem[L1], start: scipy.sparse.csr_array | None = None
     ) -> None:
         super().__init__(
-            problem.signals, problem.atoms, problem.boundary, problem.data_weights, start
+            problem.signals,
+            problem.atoms,
+            problem.boundary,
+            problem.data_weights,
+            start,
+            loss=problem.loss,
+            atom_shapes=problem.atom_shapes,
         )
         layout, n_cells = self.layout, len(self.tiles.cells)
-        per_atom = np.full(len(problem.atoms), float(problem.alpha))
+        alpha, l1_ratio = float(np.max(problem.alpha)), problem.penalty.l1_ratio
+        self._alphas = np.full(len(problem.signals), problem.alpha / alpha)
+        """Each sample's alpha over the largest, which the thresholds include."""
+        per_atom = np.full(len(problem.atoms), alpha * l1_ratio)
         inverse_weights = np.empty((1, 1, 0), layout.dtype)
         if (weights := problem.penalty.weights) is not None:
             if weights.size == weights.shape[1]:
                 per_atom *= weights.ravel()
             else:
                 inverse_weights = layout.on_positions(1 / weights)
-        self.thresholds = Thresholds(per_atom, inverse_weights, bool(problem.positive))
+        self.thresholds = Thresholds(
+            per_atom, inverse_weights, bool(problem.positive), alpha * (1 - l1_ratio)
+        )
         self._findings = Findings(
             np.empty((len(problem.signals), layout.n_positions), np.int32),
             np.zeros(n_cells, np.int64),
@@ -59,15 +71,18 @@ class ActiveSet(SparseModel):
         layout, findings, cells = self.layout, self._findings, np.flatnonzero(chosen)
         findings.n_proposed[cells] = findings.worst[cells] = 0
         spacing = max(1, layout.atom_shape[-1] // _THIN_PROPOSALS_PER_ATOM_LENGTH) if thin else 1
-        sieve = Sieve(layout.kinds, spacing, levels)
-        layout.set_halo(self.residuals, wrapped=True)
+        sieve = Sieve(layout.kinds, spacing, levels * self._alphas)
+        gradients = self.gradients()
+        layout.set_halo(gradients, wrapped=True)
         work = (
-            len(cells) * int(self.tiles.edges[1]) * (self.atoms.size / _SCAN_SPEEDUP + _SIEVE_WORK)
+            len(cells)
+            * int(self.tiles.edges[1])
+            * (len(self.atoms) * self.atom_size / _SCAN_SPEEDUP + _SIEVE_WORK)
         )
-        task = partial(self._scanner(), self.residuals, self.thresholds, sieve, findings)
+        task = partial(self._scanner(), gradients, self.thresholds, sieve, findings, self._ridge())
         pool.map(task, pool.share(cells, work))
-        layout.set_halo(self.residuals, wrapped=False)
-        return findings.worst.reshape(chosen.shape)
+        layout.set_halo(gradients, wrapped=False)
+        return findings.worst.reshape(chosen.shape) / self._alphas[:, None]
 
     def descend(
         self,
@@ -92,33 +107,52 @@ class ActiveSet(SparseModel):
             if len(owners):
                 bands = make(owners)
                 bands["sample"] = samples = owners // tiles.count
-                bands["level"], bands["goal"] = levels[samples], goals[samples]
+                bands["level"], bands["goal"] = (levels * self._alphas)[samples], goals[samples]
                 reached[owners] = np.maximum(reached[owners], self._sweep(pool, bands, sweeps))
         return reached.reshape(-1, tiles.count)
 
     def gap_terms(self, samples: np.ndarray | slice = slice(None)) -> GapTerms:
-        """Return the loss's terms, with the weighted residual as the dual direction."""
-        loss = 0.5 * self.misfit(samples)
-        return GapTerms(loss, self.alignment(samples), loss)
+        """Count the squared term as more data, all zero, which makes the problem a lasso."""
+        terms = super().gap_terms(samples)
+        if not self.thresholds.ridge:
+            return terms
+        return terms._replace(conjugate=terms.conjugate + self._ridge_value()[samples])
 
     def penalty_value(self) -> np.ndarray:
-        """Return each sample's weighted l1 norm."""
-        (chosen, sample), (per_atom, inverse_weights, _) = self.nonzeros(), self.thresholds
+        """Return each sample's penalty, times its alpha."""
+        (chosen, sample), (per_atom, scales, _, ridge) = self.nonzeros(), self.thresholds
         atom = self.entries.atom[chosen]
         terms = np.abs(self.entries.value[chosen]) * per_atom[atom]
-        if inverse_weights.size:
-            terms /= inverse_weights[
-                sample % len(inverse_weights),
-                atom % inverse_weights.shape[1],
-                self.entries.position[chosen],
+        if scales.size:
+            terms /= scales[
+                sample % len(scales), atom % scales.shape[1], self.entries.position[chosen]
             ]
-        return np.bincount(sample, terms, len(self.signals))
+        total = self._alphas * np.bincount(sample, terms, len(self.signals))
+        return total + self._ridge_value() if ridge else total
+
+    def _ridge_value(self) -> np.ndarray:
+        chosen, sample = self.nonzeros()
+        squares = np.bincount(sample, self.entries.value[chosen] ** 2, len(self.signals))
+        return self.thresholds.ridge / 2 * self._alphas * squares
+
+    def _ridge(self) -> Ridge | None:
+        if not self.thresholds.ridge:
+            return None
+        (chosen, sample), entries = self.nonzeros(), self.entries
+        slopes, factors = (
+            np.zeros(len(entries.value)),
+            self.thresholds.ridge / self.thresholds.per_atom,
+        )
+        slopes[chosen] = (
+            entries.value[chosen] * factors[entries.atom[chosen]] * self._alphas[sample]
+        )
+        return Ridge(entries, slopes, np.empty(0))
 
     def _scanner(self) -> Scanner:
         scaled = self.atoms / per_sample(self.thresholds.per_atom, self.atoms)
         if not np.array_equal(scaled, self._scanned_atoms):
             self._scanned_atoms = scaled
-            self._last_scanner = make_scanner(self.layout, self.tiles.edges, scaled)
+            self._last_scanner = make_scanner(self.layout, self.tiles.edges, scaled, self.supports)
         return self._last_scanner
 
     def _admit(self, pool: ThreadPool, chosen: np.ndarray) -> None:
@@ -172,7 +206,7 @@ class ActiveSet(SparseModel):
     def _sweep(self, pool: ThreadPool, bands: np.ndarray, sweeps: int) -> np.ndarray:
         n_channels, reached = self.layout.n_channels, np.empty(len(bands))
         sizes, spans = (_lengths(bands[field]) for field in ("entries", "stretches"))
-        sweep_work = 1 + sizes * self.atoms[0].size + spans * n_channels
+        sweep_work = 1 + sizes * self.atom_size + spans * n_channels
         bands["sweeps"] = counts = np.maximum(2, np.minimum(_MOST_WORK // sweep_work, sweeps))
         n_slots, n_previous = sizes.max(), spans.max() * n_channels
         model = (self.residuals, self.weights, self.weighted, n_channels, self.entries, self.packed)
@@ -180,7 +214,7 @@ class ActiveSet(SparseModel):
         def sweep_bands(chosen: np.ndarray) -> None:
             mine = bands[chosen]
             scratch = Scratch(np.empty(n_slots, SLOT), np.empty(n_previous, self.layout.dtype))
-            descend(mine, *model, self.thresholds, scratch)
+            descend(mine, *model, self.thresholds, scratch, self.loss.limit)
             reached[chosen] = mine["reached"]
 
         largest_first = np.argsort(-sizes, kind="stable")  # Threads finish closest together so.

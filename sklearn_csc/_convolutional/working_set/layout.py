@@ -81,8 +81,8 @@ class Layout:
         crop(gridded, self.code_lengths)[...] = maps
         return spread
 
-    def pack(self, atoms: np.ndarray, kinds: np.ndarray) -> Atoms:
-        """Cut atoms into aligned chunks."""
+    def pack(self, atoms: np.ndarray, kinds: np.ndarray, supports: np.ndarray | None) -> Atoms:
+        """Cut atoms into aligned chunks. ``supports`` marks the taps of atoms of several sizes."""
         chunks = aligned_zeros(len(atoms) * len(self._chunk_offsets) * self.width, self.dtype)
         self.unpack(chunks)[...] = atoms
         energy = np.square(atoms.reshape(len(atoms), -1), dtype=np.float64).sum(axis=1)
@@ -90,8 +90,9 @@ class Layout:
         # A tuple's length is compiled in, which makes an update a third faster. Each length costs
         # a compilation, so only that of the usual 8x8 atoms gets one.
         unrolled = tuple(offsets.tolist()) if len(offsets) == _UNROLLED_CHUNKS else offsets
+        used = None if supports is None else list_indices(supports[..., :: self.width])
         return Atoms(
-            chunks, unrolled, lanes(self.width), energy, kinds, self._wrap_shifts, self.base
+            chunks, unrolled, lanes(self.width), energy, kinds, self._wrap_shifts, self.base, used
         )
 
     def unpack(self, chunks: np.ndarray) -> np.ndarray:
@@ -121,6 +122,12 @@ class Layout:
                 along[n - m + 1 :] |= WEIGHTED | 1 << axis
             along[self.code_lengths[axis] :] |= NOT_A_POSITION
         return kinds.ravel()
+
+
+def list_indices(masks: np.ndarray) -> np.ndarray:
+    """Return a row for each mask: the number of its marks, and then their flat indices."""
+    flat = masks.reshape(len(masks), -1)
+    return np.column_stack([flat.sum(axis=1), np.argsort(~flat, axis=1, kind="stable")]).copy()
 
 
 def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:

@@ -6,8 +6,18 @@ import numpy as np
 import scipy.fft
 
 from ..._runtime.vectors import lanes, register_bytes
-from .kernels.scan import GROUP, STRETCH, Findings, Sieve, Taps, Thresholds, scan, scan_correlations
-from .layout import SLACK, Layout
+from .kernels.scan import (
+    GROUP,
+    STRETCH,
+    Findings,
+    Ridge,
+    Sieve,
+    Taps,
+    Thresholds,
+    scan,
+    scan_correlations,
+)
+from .layout import SLACK, Layout, list_indices
 
 # Measured costs for each position, in the direct way's multiply-adds.
 _TRANSFORM_COST = 160
@@ -17,12 +27,21 @@ _MOST_SPECTRA_BYTES = 2**27
 
 
 class _Direct:
-    def __init__(self, layout: Layout, edges: np.ndarray, atoms: np.ndarray) -> None:
-        self.layout, self.edges = layout, edges
-        flat = np.zeros((-(-len(atoms) // GROUP) * GROUP, atoms[0].size), layout.dtype)
-        flat[: len(atoms)] = atoms.reshape(len(atoms), -1)
-        values = flat.reshape(-1, GROUP, flat.shape[1]).swapaxes(1, 2).copy()
-        self.taps = Taps(values, layout.tap_offsets, _wide_lanes(layout.dtype))
+    def __init__(
+        self, layout: Layout, edges: np.ndarray, atoms: np.ndarray, supports: np.ndarray | None
+    ) -> None:
+        self.layout, self.edges, self.n_atoms = layout, edges, len(atoms)
+        order = np.arange(len(atoms))
+        if supports is not None:  # A group costs as much as all of its atoms reach.
+            order = np.argsort(supports.reshape(len(atoms), -1).sum(axis=1), kind="stable")
+        groups = (
+            np.append(order, [order[-1]] * (-len(atoms) % GROUP)).astype(int).reshape(-1, GROUP)
+        )
+        values = (
+            atoms.reshape(len(atoms), -1)[groups].swapaxes(1, 2).astype(layout.dtype, order="C")
+        )
+        used = None if supports is None else list_indices(supports[groups].any(axis=1))
+        self.taps = Taps(values, layout.tap_offsets, _wide_lanes(layout.dtype), groups, used)
 
     def __call__(
         self,
@@ -30,20 +49,14 @@ class _Direct:
         thresholds: Thresholds,
         sieve: Sieve,
         findings: Findings,
+        ridge: Ridge | None,
         cells: np.ndarray,
     ) -> None:
         scratch = np.empty((2, STRETCH), residuals.dtype)
-        scan(
-            cells,
-            self.edges,
-            residuals,
-            self.layout.base,
-            self.taps,
-            thresholds,
-            sieve,
-            findings,
-            scratch,
-        )
+        if ridge is not None:
+            ridge = ridge._replace(room=np.zeros((self.n_atoms, STRETCH), residuals.dtype))
+        where = (cells, self.edges, residuals, self.layout.base)
+        scan(*where, self.taps, thresholds, sieve, findings, scratch, ridge)
 
 
 class _Spectral:
@@ -62,6 +75,7 @@ class _Spectral:
         thresholds: Thresholds,
         sieve: Sieve,
         findings: Findings,
+        ridge: Ridge | None,
         cells: np.ndarray,
     ) -> None:
         layout, step = self.layout, self.size - _margin(self.layout)
@@ -76,6 +90,8 @@ class _Spectral:
                     products += spectra * spectrum
                 correlations = scipy.fft.irfft(products, self.size, overwrite_x=True)
                 stop = min(first + step, end)
+                if ridge is not None:
+                    _subtract_ridge(correlations, ridge, cell, first, stop)
                 scan_correlations(
                     cell,
                     sample,
@@ -90,10 +106,22 @@ class _Spectral:
                 )
 
 
+def _subtract_ridge(
+    correlations: np.ndarray, ridge: Ridge, cell: int, first: int, stop: int
+) -> None:
+    entries, start = ridge.entries, ridge.entries.start[cell]
+    at = slice(
+        *start + np.searchsorted(entries.position[start : entries.stop[cell]], [first, stop])
+    )
+    correlations[entries.atom[at], entries.position[at] - first] -= ridge.slopes[at]
+
+
 Scanner: TypeAlias = _Direct | _Spectral
 
 
-def make_scanner(layout: Layout, edges: np.ndarray, atoms: np.ndarray) -> Scanner:
+def make_scanner(
+    layout: Layout, edges: np.ndarray, atoms: np.ndarray, supports: np.ndarray | None
+) -> Scanner:
     """Return the cheaper way to scan the tiles with atoms that are divided by their penalties."""
     longest = int(np.diff(edges).max())
     margin = _margin(layout)
@@ -104,9 +132,10 @@ def make_scanner(layout: Layout, edges: np.ndarray, atoms: np.ndarray) -> Scanne
     )
     spectral_cost = per_atom * (size + _CALL_COST_IN_POSITIONS) * n_blocks / longest
     spectra_bytes = size * len(atoms) * layout.n_channels * layout.dtype.itemsize
-    if spectral_cost < atoms[0].size and spectra_bytes <= _MOST_SPECTRA_BYTES:
+    direct_cost = atoms[0].size if supports is None else supports.sum() / len(atoms)
+    if spectral_cost < direct_cost and spectra_bytes <= _MOST_SPECTRA_BYTES:
         return _Spectral(layout, edges, atoms, size)
-    return _Direct(layout, edges, atoms)
+    return _Direct(layout, edges, atoms, supports)
 
 
 def _margin(layout: Layout) -> int:

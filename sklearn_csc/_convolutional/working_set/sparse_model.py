@@ -5,9 +5,12 @@ import math
 import numpy as np
 import scipy.sparse
 
+from ..._runtime.arrays import divide, precise_inner
 from ..._runtime.threads import ThreadPool
 from ..model.codes import index_type
-from ..model.geometry import fold_atoms
+from ..model.geometry import fold_atoms, support_masks
+from ..objective.loss import Loss, SquaredLoss
+from ..objective.penalty import GapTerms
 from .kernels.patches import WEIGHTED, Entries, add_patches, subtract_model
 from .layout import Layout, aligned_zeros
 from .tiles import Tiles
@@ -18,7 +21,7 @@ _MOST_PARTS, _PART_WORK = 16, 10**6
 class SparseModel:
     """Sparse codes ``z`` together with ``weights * (signals - D z)`` in the kernels' layout.
 
-    ``signals`` is only read, and is not copied.
+    ``signals`` is only read. It is copied only under a loss with an intercept, to take that off.
     """
 
     def __init__(
@@ -28,8 +31,13 @@ class SparseModel:
         boundary: str,
         data_weights: np.ndarray | None = None,
         codes: scipy.sparse.csr_array | None = None,
+        *,
+        loss: Loss | None = None,
+        atom_shapes: np.ndarray | None = None,
     ) -> None:
-        self.signals, self.weighted = signals, data_weights is not None
+        self.loss, self.data_weights = loss or SquaredLoss(), data_weights
+        self.signals = self.loss.centre(signals, data_weights)
+        self.weighted = data_weights is not None
         folded_shape = fold_atoms(atoms, signals.shape[2:], boundary).shape[2:]
         self.layout = layout = Layout(signals.shape[1:], folded_shape, boundary, signals.dtype)
         self.tiles = Tiles(layout, len(signals))
@@ -37,6 +45,10 @@ class SparseModel:
         self.weights = layout.new_buffers(len(signals) if self.weighted else 1)
         layout.interior(self.weights)[...] = data_weights if self.weighted else 1
         self._kinds = layout.kinds | np.uint8(WEIGHTED) if self.weighted else layout.kinds
+        self.supports, self.atom_size = None, layout.n_channels * math.prod(folded_shape)
+        if atom_shapes is not None:
+            self.supports = support_masks(atom_shapes, folded_shape).repeat(layout.n_channels, 1)
+            self.atom_size = int(self.supports.sum()) // len(atoms)
         self.set_atoms(atoms)
         self.set_codes(codes)
 
@@ -44,7 +56,7 @@ class SparseModel:
         """Replace the atoms. The residuals are out of date until `refresh`."""
         self.atom_shape = atoms.shape[2:]
         self.atoms = fold_atoms(atoms, self.layout.spatial, self.layout.boundary)
-        self.packed = self.layout.pack(self.atoms, self._kinds)
+        self.packed = self.layout.pack(self.atoms, self._kinds, self.supports)
 
     def set_codes(self, codes: scipy.sparse.csr_array | None) -> None:
         """Replace the codes by flat CSR rows, or by zeros. `refresh` must follow."""
@@ -103,24 +115,45 @@ class SparseModel:
         for parity in range(min(2, tiles.count)):  # An atom may reach into the next tile.
             pool.map(self._subtract, self.share(pool, cells[:, parity::2].flatten()))
 
+    def gradients(self) -> np.ndarray:
+        """Return the loss's gradient in the layout of the residuals, once those are centred."""
+        limit = self.loss.limit
+        return self.residuals if limit is None else np.clip(self.residuals, -limit, limit)
+
+    def centre(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray | float:
+        """Refit any intercept of some samples to their residuals, and return its change."""
+        if not self.loss.has_intercept:
+            return 0.0
+        change = self.loss.location(*self._plain_residuals(samples))
+        self.shift_intercept(change, samples)
+        return change
+
+    def shift_intercept(self, change: np.ndarray, samples: np.ndarray | slice) -> None:
+        self.signals[samples] -= change
+        weights = self._data_weights(samples)
+        self.layout.interior(self.residuals)[samples] -= change * (
+            1 if weights is None else weights
+        )
+
     def share(self, pool: ThreadPool, cells: np.ndarray) -> list[np.ndarray]:
         """Deal cells out into tasks that visit each of their entries once."""
-        work = len(self.entries.value) * self.atoms[0].size * len(cells) / len(self.tiles.cells)
+        work = len(self.entries.value) * self.atom_size * len(cells) / len(self.tiles.cells)
         return pool.share(cells, work)
 
     def atom_correlation(self, pool: ThreadPool) -> np.ndarray:
-        """Correlate the residuals with the codes, which is minus the gradient in the atoms."""
+        """Correlate the loss's gradient with the codes: minus its gradient in the atoms."""
         cells, size, dtype = self.tiles.cells, len(self.packed.chunks), self.layout.dtype
         # The parts do not depend on the pool, so neither does the rounding of their sum.
-        work = len(self.entries.value) * self.atoms[0].size
+        work = len(self.entries.value) * self.atom_size
         n_parts = min(len(cells), _MOST_PARTS, 1 + work // _PART_WORK)
-        sums = aligned_zeros(n_parts * size, dtype).reshape(n_parts, size)
+        sums, gradients = (
+            aligned_zeros(n_parts * size, dtype).reshape(n_parts, size),
+            self.gradients(),
+        )
 
         def add(part: int) -> None:
             mine = cells[part::n_parts].copy()
-            add_patches(
-                mine, self.tiles.count, self.residuals, self.entries, self.packed, sums[part]
-            )
+            add_patches(mine, self.tiles.count, gradients, self.entries, self.packed, sums[part])
 
         pool.map(add, range(n_parts))
         folded = self.layout.unpack(sums.sum(axis=0))
@@ -129,19 +162,40 @@ class SparseModel:
         extra = [(0, m - n) for m, n in zip(self.atom_shape, folded.shape[2:], strict=True)]
         return np.pad(folded, [(0, 0), (0, 0), *extra], mode="wrap")
 
-    def misfit(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return each sample's weighted squared error, in double precision."""
+    def loss_value(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return each sample's loss, in double precision."""
+        if self.weighted or self.loss.limit is not None:
+            return self.loss.value(*self._plain_residuals(samples))
         residuals = self.residuals[samples]
-        plain = residuals
-        if self.weighted:
-            weights = self.weights[samples]
-            plain = np.divide(residuals, weights, out=np.zeros_like(residuals), where=weights > 0)
-        return np.einsum("ij,ij->i", residuals, plain, dtype=np.float64)
+        return 0.5 * np.einsum("ij,ij->i", residuals, residuals, dtype=np.float64)
+
+    def gap_terms(self, samples: np.ndarray | slice = slice(None)) -> GapTerms:
+        """Return the loss's terms, with its gradient as the dual direction."""
+        value = self.loss_value(samples)
+        if self.loss.limit is None:
+            return GapTerms(value, self.alignment(samples), value)
+        dual, weights = self.layout.interior(self.gradients())[samples], self._data_weights(samples)
+        return GapTerms(
+            value,
+            precise_inner(dual, self.signals[samples]),
+            self.loss.conjugate(dual, weights),
+            self.loss.dual_norm(dual, weights),
+        )
 
     def alignment(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the inner product of each residual with its signal, in double precision."""
         residuals, axes = self.layout.interior(self.residuals)[samples], range(self.signals.ndim)
         return np.einsum(residuals, axes, self.signals[samples], axes, [0], dtype=np.float64)
+
+    def _plain_residuals(self, samples: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the residuals without their weights, and the problem's own data weights."""
+        residuals = self.layout.interior(self.residuals)[samples]
+        if self.weighted:
+            residuals = divide(residuals, self.layout.interior(self.weights)[samples])
+        return residuals, self._data_weights(samples)
+
+    def _data_weights(self, samples: np.ndarray | slice) -> np.ndarray | None:
+        return None if self.data_weights is None else self.data_weights[samples]
 
     def _subtract(self, cells: np.ndarray) -> None:
         subtract_model(

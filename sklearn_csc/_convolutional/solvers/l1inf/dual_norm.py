@@ -30,8 +30,8 @@ _MAX_ITER, _CHECK_EVERY = 1000, 20
 _RHO = 0.3
 
 
-def dual_norm(problem: SparseProblem[L1Inf], n_threads: int = 1) -> float:
-    """Bound the largest dual norm of the batch from above, aiming to be within 1 % of it."""
+def dual_norm(problem: SparseProblem[L1Inf], n_threads: int = 1) -> np.ndarray:
+    """Bound each sample's dual norm from above, aiming to be within 1 % of it."""
     stripes, correlations = whole_stripes(problem), _correlations(problem.penalized(1.0), n_threads)
     xp, peaks = namespace(correlations), per_sample(sample_max(correlations), correlations)
     correlations, nothing = divide(correlations, peaks), zeros((), correlations)
@@ -53,7 +53,7 @@ def dual_norm(problem: SparseProblem[L1Inf], n_threads: int = 1) -> float:
         lower = np.maximum(lower, value)
         if np.all(lower >= (1 - _TOL) * upper):
             break
-    return float(np.max(upper * to_host(peaks).ravel()))
+    return upper * to_host(peaks).ravel()
 
 
 def _correlations(problem: PenalizedProblem[L1Inf], n_threads: int) -> Array:

@@ -9,7 +9,7 @@ lost in the objective's rounding, but shows in the largest update: when that gro
 afresh with more damping.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -129,6 +129,7 @@ def _gather(
                 weight /= inverse_weights[min(atom, len(inverse_weights) - 1), position]
             slot["at"], slot["first"], slot["kind"], slot["entry"] = at, first, kind, entry
             slot["value"] = slot["previous"] = entries.value[entry]
+            energy += band["level"] * thresholds.ridge
             slot["threshold"], slot["step"] = weight / energy, 1 / energy
             entries.value[entry] = 0.0
             filled += 1
@@ -143,6 +144,8 @@ def _sweep(
     weights: np.ndarray,
     atoms: Atoms,
     positive: bool,
+    ridge: float,
+    limit: Any,
     damping: float,
 ) -> tuple[float, float]:
     """Update each coefficient in turn. Return the largest update and the penalty's rise."""
@@ -153,12 +156,14 @@ def _sweep(
         at, first, kind = slot["at"], slot["first"], slot["kind"]
         old, threshold = slot["value"], slot["threshold"]
         if kind:
-            correlation = wrapped_dot(residual, at, kind, atoms, first)
+            correlation = wrapped_dot(residual, at, kind, atoms, first, limit)
         else:
-            correlation = dot(residual, at, atoms, first)
-        free, cut = old + damping * slot["step"] * correlation, damping * threshold
+            correlation = dot(residual, at, atoms, first, limit)
+        step, cut = damping * slot["step"], damping * threshold
+        free = old * (1 - step * ridge) + step * correlation
         new = free - min(max(free, floor * cut), cut)
         change += (abs(new) - abs(slot["previous"])) * threshold / slot["step"]
+        change += ridge / 2 * (new - slot["previous"]) * (new + slot["previous"])
         if new != old:
             slot["value"] = new
             largest = max(largest, abs(new - old) / cut)
@@ -170,13 +175,23 @@ def _sweep(
 
 
 @lean_helper
-def _misfit_change(
+def _square_change(now: float, before: float, limit: Any) -> float:
+    """Return twice the change of one entry's loss, which beyond any limit is Huber's."""
+    if limit is None:
+        return (now - before) * (now + before)
+    new, old = min(max(now, -limit), limit), min(max(before, -limit), limit)
+    return new * (2 * now - new) - old * (2 * before - old)
+
+
+@lean_helper
+def _loss_change(
     band: np.void,
     residual: np.ndarray,
     weights: np.ndarray,
     weighted: bool,
     n_channels: int,
     previous: np.ndarray,
+    limit: Any,
 ) -> float:
     change, kept = 0.0, 0
     for piece in range(2 * n_channels):
@@ -190,7 +205,7 @@ def _misfit_change(
                 np.float64(residual[np.uint64(start + i)]),
                 np.float64(previous[np.uint64(kept + i)]),
             )
-            term = (now - before) * (now + before)
+            term = _square_change(now, before, limit)
             change += term / (weights[np.uint64(start + i)] + _TINY) if weighted else term
         kept += stop - start
     return change / 2
@@ -249,13 +264,18 @@ def descend(
     atoms: Atoms,
     thresholds: Thresholds,
     scratch: Scratch,
+    limit: float | None,
 ) -> None:
-    """Lower the objective over each band's entries, updating them and the residual in place."""
+    """Lower the objective over each band's entries, updating them and the residual in place.
+
+    With a ``limit`` the loss is Huber's, and the weights must be zeros and ones.
+    """
     slots, previous = scratch
     for index in range(len(bands)):
         band = bands[index]
         residual, weight = residuals[band["sample"]], weights[band["sample"] % len(weights)]
         n_slots = _gather(band, weight, entries, atoms, thresholds, slots)
+        ridge = band["level"] * thresholds.ridge
         streak, push, least, damping = 0, 0.0, np.inf, _DAMPING
         for sweep in range(band["sweeps"]):
             # The first sweep has no momentum to ring, and undamped it solves lone atoms exactly.
@@ -266,11 +286,14 @@ def descend(
                 weight,
                 atoms,
                 thresholds.positive,
+                ridge,
+                limit,
                 damping if sweep else 1.0,
             )
             if (
                 push > 0
-                and change + _misfit_change(band, residual, weight, weighted, n_channels, previous)
+                and change
+                + _loss_change(band, residual, weight, weighted, n_channels, previous, limit)
                 > 0
             ):
                 streak, push, least, band["reached"] = 0, -1.0, np.inf, np.inf

@@ -27,8 +27,8 @@ def _correlation(residual: np.ndarray, position: int, atom: int, atoms: Atoms) -
     at, first = atoms.base + position, atom * len(atoms.offsets) * len(atoms.lanes)
     kind = np.int64(atoms.kinds[position])
     if kind:
-        return wrapped_dot(residual, at, kind, atoms, first)
-    return np.float64(dot(residual, at, atoms, first))
+        return wrapped_dot(residual, at, kind, atoms, first, None)
+    return np.float64(dot(residual, at, atoms, first, None))
 
 
 @lean_kernel

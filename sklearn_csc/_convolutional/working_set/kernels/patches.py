@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._runtime.jit import lean_helper, lean_kernel
-from ...._runtime.vectors import add, load, multiply, multiply_add, spread, store, total
+from ...._runtime.vectors import (
+    add,
+    load,
+    multiply,
+    multiply_add,
+    spread,
+    store,
+    total,
+    where_greater,
+)
 
 # The bits of a position's kind. The lowest three tell the axes along which its atom wraps round.
 WRAPS = 7
@@ -31,6 +40,8 @@ class Atoms(NamedTuple):
     """For each set of axes, how far back the wrapped part of an atom is placed."""
     base: int
     """The buffer index of position zero."""
+    used: np.ndarray | None
+    """For atoms of several sizes, the chunks that each one reaches: see `n_used`."""
 
 
 class Entries(NamedTuple):
@@ -44,22 +55,60 @@ class Entries(NamedTuple):
 
 
 @lean_helper
-def dot(buffer: np.ndarray, at: int, atoms: Atoms, first: int) -> Any:
-    """Correlate the patch at index ``at`` with the atom whose chunks begin at ``first``."""
-    chunks, offsets, lanes = atoms.chunks, atoms.offsets, atoms.lanes
+def n_used(used: Any, row: int, count: int) -> int:
+    """Count the indices in a row of ``used``, which lists them after their number; None has all.
+
+    Numba compiles only the branch for the type, so atoms of one size pay nothing for this.
+    """
+    if used is None:
+        return count
+    return used[row, 0]
+
+
+@lean_helper
+def nth_used(used: Any, row: int, n: int) -> int:
+    if used is None:
+        return n
+    return used[row, np.uint64(1 + n)]
+
+
+@lean_helper
+def _atom_at(atoms: Atoms, first: int) -> int:
+    return first // (len(atoms.offsets) * len(atoms.lanes))
+
+
+@lean_helper
+def _load_clipped(buffer: np.ndarray, at: int, lanes: Any, limit: Any) -> Any:
+    values = load(buffer, at, lanes)
+    if limit is None:
+        return values
+    low, high = spread(-limit, buffer, lanes), spread(limit, buffer, lanes)
+    values = where_greater(values, low, values, low)
+    return where_greater(high, values, values, high)
+
+
+@lean_helper
+def dot(buffer: np.ndarray, at: int, atoms: Atoms, first: int, limit: Any) -> Any:
+    """Correlate the patch at ``at``, clipped to any limit, with the chunks from ``first`` on."""
+    chunks, offsets, lanes, atom = atoms.chunks, atoms.offsets, atoms.lanes, _atom_at(atoms, first)
     one = other = spread(0, buffer, lanes)  # Two sums halve the chain of dependent additions.
-    for i in range(len(offsets)):
+    for n in range(n_used(atoms.used, atom, len(offsets))):
+        i = nth_used(atoms.used, atom, n)
         chunk = load(chunks, first + i * len(lanes), lanes)
-        one, other = other, multiply_add(load(buffer, at + offsets[i], lanes), chunk, one)
+        one, other = (
+            other,
+            multiply_add(_load_clipped(buffer, at + offsets[i], lanes, limit), chunk, one),
+        )
     return total(add(one, other))
 
 
 @lean_helper
 def place(buffer: np.ndarray, at: int, atoms: Atoms, first: int, amount: float) -> None:
     """Add a multiple of an atom to the patch at index ``at``."""
-    chunks, offsets, lanes = atoms.chunks, atoms.offsets, atoms.lanes
+    chunks, offsets, lanes, atom = atoms.chunks, atoms.offsets, atoms.lanes, _atom_at(atoms, first)
     factor = spread(amount, buffer, lanes)
-    for i in range(len(offsets)):
+    for n in range(n_used(atoms.used, atom, len(offsets))):
+        i = nth_used(atoms.used, atom, n)
         here, chunk = at + offsets[i], load(chunks, first + i * len(lanes), lanes)
         store(buffer, here, multiply_add(factor, chunk, load(buffer, here, lanes)))
 
@@ -71,11 +120,13 @@ def next_part(part: int, kind: int) -> int:
 
 
 @lean_helper
-def wrapped_dot(buffer: np.ndarray, at: int, kind: int, atoms: Atoms, first: int) -> float:
+def wrapped_dot(
+    buffer: np.ndarray, at: int, kind: int, atoms: Atoms, first: int, limit: Any
+) -> float:
     """`dot` for an atom of any kind. The buffer's padding is zero, which crops each part."""
     result, part = 0.0, np.int64(0)
     while True:
-        result += dot(buffer, at - atoms.wrap_shifts[part], atoms, first)
+        result += dot(buffer, at - atoms.wrap_shifts[part], atoms, first, limit)
         part = next_part(part, kind)
         if part == 0:
             return result
@@ -92,11 +143,12 @@ def weighted_place(
     amount: float,
 ) -> None:
     """`place` for an atom of any kind, times the data weights, which are zero in the padding."""
-    chunks, offsets, lanes = atoms.chunks, atoms.offsets, atoms.lanes
+    chunks, offsets, lanes, atom = atoms.chunks, atoms.offsets, atoms.lanes, _atom_at(atoms, first)
     factor, part = spread(amount, buffer, lanes), np.int64(0)
     while True:
         corner = at - atoms.wrap_shifts[part]
-        for i in range(len(offsets)):
+        for n in range(n_used(atoms.used, atom, len(offsets))):
+            i = nth_used(atoms.used, atom, n)
             here = corner + offsets[i]
             chunk = multiply(
                 load(chunks, first + i * len(lanes), lanes), load(weights, here, lanes)
@@ -110,11 +162,12 @@ def weighted_place(
 @lean_helper
 def weighted_energy(weights: np.ndarray, at: int, kind: int, atoms: Atoms, first: int) -> float:
     """Return the atom's squared norm under the data weights."""
-    chunks, offsets, lanes = atoms.chunks, atoms.offsets, atoms.lanes
+    chunks, offsets, lanes, atom = atoms.chunks, atoms.offsets, atoms.lanes, _atom_at(atoms, first)
     sums, part = spread(0, weights, lanes), np.int64(0)
     while True:
         corner = at - atoms.wrap_shifts[part]
-        for i in range(len(offsets)):
+        for n in range(n_used(atoms.used, atom, len(offsets))):
+            i = nth_used(atoms.used, atom, n)
             chunk = load(chunks, first + i * len(lanes), lanes)
             sums = multiply_add(
                 multiply(chunk, chunk), load(weights, corner + offsets[i], lanes), sums
@@ -167,11 +220,13 @@ def add_patches(
             if entries.value[entry] == 0:
                 continue
             position, factor = entries.position[entry], spread(entries.value[entry], buffer, lanes)
-            first = entries.atom[entry] * len(offsets) * len(lanes)
+            atom = entries.atom[entry]
+            first = atom * len(offsets) * len(lanes)
             kind, part = np.int64(atoms.kinds[position]), np.int64(0)
             while True:
                 corner = atoms.base + position - atoms.wrap_shifts[part]
-                for i in range(len(offsets)):
+                for n in range(n_used(atoms.used, atom, len(offsets))):
+                    i = nth_used(atoms.used, atom, n)
                     here, patch = first + i * len(lanes), load(buffer, corner + offsets[i], lanes)
                     store(sums, here, multiply_add(factor, patch, load(sums, here, lanes)))
                 part = next_part(part, kind)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._runtime.jit import lean_helper, lean_kernel
 from ...._runtime.vectors import load, multiply, multiply_add, spread, store, where_greater
-from .patches import NOT_A_POSITION
+from .patches import NOT_A_POSITION, Entries, n_used, nth_used
 
 GROUP = 4
 STRETCH = 1024
@@ -24,6 +24,18 @@ class Thresholds(NamedTuple):
     inverse_weights: np.ndarray
     """Broadcast along its first two axes. Its last is empty if all weights are one."""
     positive: bool
+    ridge: float
+    """The factor on half the squared norm."""
+
+
+class Ridge(NamedTuple):
+    """What the squared term takes off the correlations of the non-zeros."""
+
+    entries: Entries
+    slopes: np.ndarray
+    """For each entry, over its atom's threshold."""
+    room: np.ndarray
+    """Zeros for one stretch of every atom."""
 
 
 class Taps(NamedTuple):
@@ -32,6 +44,10 @@ class Taps(NamedTuple):
     values: np.ndarray
     offsets: np.ndarray
     lanes: tuple[bool, ...]
+    atoms: np.ndarray
+    """The atoms of each group."""
+    used: np.ndarray | None
+    """For atoms of several sizes, the taps that each group reaches."""
 
 
 class Sieve(NamedTuple):
@@ -75,30 +91,56 @@ def _keep_best(
 
 
 @lean_helper
+def _first_sum(ridge: Any, atom: int, index: int, buffer: np.ndarray, lanes: Any) -> Any:
+    if ridge is None:
+        return spread(0, buffer, lanes)
+    return load(ridge.room[atom], index, lanes)
+
+
+@lean_helper
+def _mark_ridge(ridge: Any, cell: int, entry: int, start: int, length: int, sign: float) -> int:
+    """Write a stretch's slopes, times ``sign``, from the cell's ``entry`` on. Return the next."""
+    if ridge is None:
+        return entry
+    entries, first = ridge.entries, ridge.entries.start[cell]
+    while first + entry < entries.stop[cell] and entries.position[first + entry] < start + length:
+        at = first + entry
+        ridge.room[entries.atom[at], entries.position[at] - start] = sign * ridge.slopes[at]
+        entry += 1
+    return entry
+
+
+@lean_helper
 def _strongest(
     buffer: np.ndarray,
-    at: int,
+    base: int,
+    start: int,
+    index: int,
     taps: Taps,
-    inverse_weights: np.ndarray,
-    position: int,
+    scales: np.ndarray,
     positive: bool,
+    ridge: Any,
 ) -> Any:
-    values, offsets, lanes = taps
-    mirror = spread(1 if positive else -1, buffer, lanes)
+    values, offsets, lanes, members, used = taps
+    position, mirror = start + index, spread(1 if positive else -1, buffer, lanes)
     best = which = spread(0, buffer, lanes)
     for group in range(len(values)):
-        a = b = c = d = spread(0, buffer, lanes)
-        for tap in range(len(offsets)):
-            signal = load(buffer, at + offsets[tap], lanes)
+        atoms = members[group]
+        a = _first_sum(ridge, atoms[0], index, buffer, lanes)
+        b = _first_sum(ridge, atoms[1], index, buffer, lanes)
+        c = _first_sum(ridge, atoms[2], index, buffer, lanes)
+        d = _first_sum(ridge, atoms[3], index, buffer, lanes)
+        for n in range(n_used(used, group, len(offsets))):
+            tap = nth_used(used, group, n)
+            signal = load(buffer, base + position + offsets[tap], lanes)
             a = multiply_add(signal, spread(values[group, tap, 0], buffer, lanes), a)
             b = multiply_add(signal, spread(values[group, tap, 1], buffer, lanes), b)
             c = multiply_add(signal, spread(values[group, tap, 2], buffer, lanes), c)
             d = multiply_add(signal, spread(values[group, tap, 3], buffer, lanes), d)
-        atom = GROUP * group
-        best, which = _keep_best(a, atom, best, which, inverse_weights, position, mirror, lanes)
-        best, which = _keep_best(b, atom + 1, best, which, inverse_weights, position, mirror, lanes)
-        best, which = _keep_best(c, atom + 2, best, which, inverse_weights, position, mirror, lanes)
-        best, which = _keep_best(d, atom + 3, best, which, inverse_weights, position, mirror, lanes)
+        best, which = _keep_best(a, atoms[0], best, which, scales, position, mirror, lanes)
+        best, which = _keep_best(b, atoms[1], best, which, scales, position, mirror, lanes)
+        best, which = _keep_best(c, atoms[2], best, which, scales, position, mirror, lanes)
+        best, which = _keep_best(d, atoms[3], best, which, scales, position, mirror, lanes)
     return best, which
 
 
@@ -141,24 +183,23 @@ def scan(
     sieve: Sieve,
     findings: Findings,
     scratch: np.ndarray,
+    ridge: Ridge | None,
 ) -> None:
     """Correlate the cells directly, and add to their findings."""
     n_tiles = len(edges) - 1
     for cell in cells:
-        sample, tile = cell // n_tiles, cell % n_tiles
-        residual, inverse_weights = (
-            residuals[sample],
-            thresholds.inverse_weights[sample % len(thresholds.inverse_weights)],
-        )
+        sample, tile, entry = cell // n_tiles, cell % n_tiles, np.int64(0)
+        scales = thresholds.inverse_weights[sample % len(thresholds.inverse_weights)]
         for start in range(edges[tile], edges[tile + 1], STRETCH):
             length = min(STRETCH, edges[tile + 1] - start)
+            _mark_ridge(ridge, cell, entry, start, length, -1.0)
             for i in range(0, length, len(taps.lanes)):
-                position = start + i
                 best, which = _strongest(
-                    residual, base + position, taps, inverse_weights, position, thresholds.positive
+                    residuals[sample], base, start, i, taps, scales, thresholds.positive, ridge
                 )
                 store(scratch[0], i, best)
                 store(scratch[1], i, which)
+            entry = _mark_ridge(ridge, cell, entry, start, length, 0.0)
             _propose(cell, sample, start, length, scratch, sieve, findings)
 
 
