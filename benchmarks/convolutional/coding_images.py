@@ -8,6 +8,7 @@ on a crop. Its clock stops while the objective is checked, and it computes no st
 import argparse
 import json
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -66,10 +67,10 @@ def sporco_solver(image, atoms, alpha, setting, **options):
     return ConvBPDN(dictionary, image, alpha, ConvBPDN.Options(options), dimK=0)
 
 
-def run_sporco(image, atoms, alpha, setting, objective, target, max_iter):
+def run_sporco(make_solver, objective, target, max_iter):
     """Return the iterations and seconds to the target, or infinities."""
-    sporco_solver(image, atoms, alpha, setting, MaxMainIter=1).solve()  # FFTW plans its transforms.
-    solver, seconds = timed(lambda: sporco_solver(image, atoms, alpha, setting, MaxMainIter=1))
+    make_solver(MaxMainIter=1).solve()  # FFTW plans its transforms.
+    solver, seconds = timed(lambda: make_solver(MaxMainIter=1))
     n_iter, excess = 0, np.inf
     while n_iter < max_iter:
         solver.opt["MaxMainIter"] = 1 if excess < 0.15 * ACCURACY else 2 if excess < ACCURACY else 4
@@ -88,7 +89,9 @@ def iterations_on_crop(image, atoms, alpha):
     judge = target_of(crop, atoms, alpha)
     for setting in SETTINGS:
         limit = 1.5 * min([400, *counts.values()])
-        counts[setting] = run_sporco(crop, atoms, alpha, setting, *judge, limit)[0]
+        counts[setting] = run_sporco(
+            partial(sporco_solver, crop, atoms, alpha, setting), *judge, limit
+        )[0]
     return counts
 
 
@@ -111,7 +114,13 @@ def measure(image, atoms, alpha, setting):
         coder, X, lambda codes: objective(codes.toarray().reshape(-1, *image.shape)), target
     )
     certified = timed(lambda: coder.fit_transform(X), repeats=3)[1]
-    return run_sporco(image, atoms, alpha, setting, objective, target, 1000)[1], ours, certified
+    return (
+        run_sporco(partial(sporco_solver, image, atoms, alpha, setting), objective, target, 1000)[
+            1
+        ],
+        ours,
+        certified,
+    )
 
 
 def main():
