@@ -26,9 +26,8 @@ codes = coder.fit_transform([trace])
 model = coder.predict([trace])[0]
 baseline = model - coder.inverse_transform(codes)[0]
 found = codes[0, len(decay) - 1 :]  # The first entries are decays that began before the trace.
-print(
-    f"Baseline {baseline[0]:.2f}; correlation with the spikes {np.corrcoef(found, spikes)[0, 1]:.3f}."
-)
+match = np.corrcoef(found, spikes)[0, 1]
+print(f"The baseline is {baseline[0]:.2f}, and the correlation with the spikes is {match:.3f}.")
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(10, 4.5), layout="constrained")
 top.plot(time, trace, color="0.7", linewidth=0.7, label="trace")
