@@ -139,6 +139,7 @@ def test_padding_changes_nothing_and_longer_series_are_served():
     fitted = extractor(allow_nan=True).fit(series[:3])
     features = fitted.transform(series)
     assert features.any(axis=1).all()
+    np.testing.assert_array_equal(fitted.transform(series[3][None])[0], features[3])
     for start in (0, 11, 30):
         padded = np.full((1, 80), np.nan)
         padded[0, start : start + 50] = series[0]
@@ -216,6 +217,12 @@ def test_multichannel_series_and_images_are_classified():
 def test_samples_of_any_shape_give_features_that_tell_them_apart(shape):
     features = extractor().fit_transform(walks(3, *shape))
     assert np.isfinite(features).all() and len(np.unique(features, axis=0)) == 3
+
+
+@pytest.mark.parametrize("axis", [1, 2])
+def test_an_axis_of_length_one_changes_nothing(axis):
+    X, features = walks(3, 50), extractor(locality=1)
+    assert_close(features.fit_transform(np.expand_dims(X, axis)), features.fit_transform(X), 1e-5)
 
 
 def test_cutting_a_long_series_into_pieces_hardly_changes_its_features(monkeypatch):

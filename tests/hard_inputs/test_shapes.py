@@ -110,7 +110,7 @@ def test_a_column_is_restored_as_a_series(function):
 @each(ESTIMATORS)
 def test_samples_of_another_shape_are_refused(estimator):
     fitted = changed(estimator).fit(X)
-    shorter = [] if estimator in FILTERS.values() else [X[:, :-1]]
+    shorter = [] if estimator in (FEATURES | FILTERS).values() else [X[:, :-1]]
     for data in (*shorter, X.T, np.stack([X, X], axis=-1), np.stack([X, X], axis=1)):
         with pytest.raises(ValueError, match=r"X has .*(features|shape)"):
             fitted.transform(data)

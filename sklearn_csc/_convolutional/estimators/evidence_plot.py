@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.axes import n_long_axes
 from ..._runtime.arrays import divide
 from .evidence import Evidence
 
@@ -12,7 +13,7 @@ _POSITIVE, _NEGATIVE = "C3", "C0"
 
 def draw_evidence(ax: Any, found: list[Evidence]) -> None:
     """Draw a row for each atom of a series, or a column for each atom of an image or a volume."""
-    if sum(taps > 1 for taps in found[0].atom.shape) < 2:
+    if n_long_axes(found[0].atom.shape) == 1:
         for row, evidence in enumerate(found):
             _draw_row(ax, row, evidence)
         ticks = ax.get_xticks()

@@ -12,7 +12,6 @@ from sklearn.utils import Tags
 
 from ..._base.arguments import check_flag, check_number, check_rng, check_verbose
 from ..._base.axes import read_samples, refuse_unnamed_colours
-from ..._base.conversion import is_sequence_of_arrays
 from ..._base.estimator import Estimator, atomic, check_input_features
 from ..._optim.solution import Solution, Status, warn_unconverged
 from ..._runtime.arrays import Array, like, to_host
@@ -177,8 +176,8 @@ class ConvolutionalFeatures(TransformerMixin, Estimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, *sample_shape_)
-            With ``allow_nan``, a list of samples may have any spatial sizes.
+        X : array-like of shape (n_samples, ...)
+            With the axes and channels of the training data, and any spatial size.
 
         Returns
         -------
@@ -257,7 +256,7 @@ class ConvolutionalFeatures(TransformerMixin, Estimator):
         check_flag("allow_nan", self.allow_nan)
         check_verbose(self.verbose)
         n_workers(self.n_jobs)
-        any_size = method != "fit" and self.allow_nan is True and is_sequence_of_arrays(X)
+        any_size = method != "fit" and self._has_other_size(X)
         data = self._check_data(X, method, any_width=any_size, whole_shape=True)
         self._to_device(data[:1, ...])  # Only to refuse a device that is not there.
         signals = read_samples(to_host(data), self.channel_axis, self.signal_shape, any_size)

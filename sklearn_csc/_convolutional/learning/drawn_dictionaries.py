@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._base.axes import along_long_axes, n_long_axes
 from ..model.polyphase import cut_pieces
 from ..model.units import typical_size
 from ..model.views import view_names, views_by_scale
@@ -37,7 +38,10 @@ def draw_dictionaries(
 ) -> Dictionaries:
     """Draw from groups of signals of unit size. A group has one shape and no NaN margins."""
     shapes = np.concatenate([[group.shape[2:]] * len(group) for group in groups])
-    atom_shape, n_axes = _atom_shape(shapes.max(axis=0)), shapes.shape[1]
+    largest = tuple(shapes.max(axis=0))
+    atom_shape = along_long_axes(
+        _SERIES_TAPS if n_long_axes(largest) == 1 else _IMAGE_TAPS, largest
+    )
     scales = _spread_scales(n_dictionaries, np.median(shapes, axis=0).max(), max(atom_shape))
     share = -(-_N_PATCHES // len(shapes))
     sampled = [_sample(group, scales, atom_shape, share, rng) for group in groups]
@@ -48,21 +52,14 @@ def draw_dictionaries(
         sizes = typical_size(sizes, _NEGLIGIBLE)
         parts.append(_draw_at_scale(patches, sizes, views[scales == scale], rng))
     atoms, weights, norms = map(np.concatenate, zip(*parts, strict=True))
-    widths = 1 - locality * rng.random((n_dictionaries, N_ATOMS, n_axes))
-    starts = (1 - widths) * rng.random(widths.shape)
     return Dictionaries(
         atoms.reshape(n_dictionaries, N_ATOMS, *atom_shape),
         scales,
         views,
         weights,
         alpha_ratio * norms,
-        np.stack([starts, starts + widths], axis=-1),
+        _draw_windows(n_dictionaries, atom_shape, locality, rng),
     )
-
-
-def _atom_shape(spatial: np.ndarray) -> tuple[int, ...]:
-    taps = _SERIES_TAPS if np.count_nonzero(spatial > 1) < 2 else _IMAGE_TAPS
-    return tuple(taps if length > 1 or spatial.size == 1 else 1 for length in spatial)
 
 
 def _spread_scales(n_dictionaries: int, length: float, n_taps: int) -> np.ndarray:
@@ -75,7 +72,7 @@ def _spread_scales(n_dictionaries: int, length: float, n_taps: int) -> np.ndarra
 def _spread_views(n_dictionaries: int, atom_shape: tuple[int, ...]) -> np.ndarray:
     """Take the kinds of view in turn, and within a kind the axes."""
     names = view_names(len(atom_shape))
-    axes = [axis for axis, taps in enumerate(atom_shape) if taps > 1] or [0]
+    axes = [axis for axis, taps in enumerate(atom_shape) if taps > 1]
     suffixes = axes if len(atom_shape) > 1 else [""]
     cycle = [
         names.index(name)
@@ -138,3 +135,15 @@ def _draw_mixtures(sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     first = np.sum(weights * (order == 0), axis=1, keepdims=True)
     units = sizes * np.copysign(np.linalg.norm(weights, axis=1, keepdims=True), first)
     return np.divide(weights, units, out=np.zeros_like(weights), where=chosen)
+
+
+def _draw_windows(
+    n_dictionaries: int, atom_shape: tuple[int, ...], locality: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Give each atom a random stretch of every axis along which it extends."""
+    windows = np.tile([0.0, 1.0], (n_dictionaries, N_ATOMS, len(atom_shape), 1))
+    axes = np.flatnonzero(np.array(atom_shape) > 1)
+    widths = 1 - locality * rng.random((n_dictionaries, N_ATOMS, len(axes)))
+    starts = (1 - widths) * rng.random(widths.shape)
+    windows[:, :, axes] = np.stack([starts, starts + widths], axis=-1)
+    return windows

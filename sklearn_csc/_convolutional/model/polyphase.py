@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.axes import n_long_axes
+
 _MOST_POSITIONS = 2048
 """In one piece."""
 _FEWEST_POSITIONS = 48
@@ -37,7 +39,7 @@ class Pieces(NamedTuple):
 
 def cut_pieces(spatial: tuple[int, ...], atom_shape: tuple[int, ...], scale: int) -> Pieces:
     """Lay out samples of one shape for atoms whose lengths are odd."""
-    n_axes, n_coded = len(spatial), max(1, sum(width > 1 for width in atom_shape))
+    n_axes, n_coded = len(spatial), n_long_axes(atom_shape)
     along = []
     for axis, (length, width) in enumerate(zip(spatial, atom_shape, strict=True)):
         index = _cut_axis(length, width, scale, n_coded)
