@@ -9,6 +9,8 @@ import numpy as np
 OUTPUT = Path(__file__).parent.parent / "output"
 DATA_SOURCES = {
     "images": "barbara, boat, cameraman, couple, house and man of Set12 (GitHub: cszn/DnCNN)",
+    "ucr": "a folder of sets of the UCR archive (Keogh et al.), each saved as NAME.npz with the "
+    "arrays X_train, y_train, X_test and y_test",
     "fruit": "Zeiler's ten fruit images (GitHub: mechatoz/convolt)",
     "mitbih_100.npz": "record 100 of the MIT-BIH Arrhythmia Database (Moody and Mark, PhysioNet), "
     "saved as the arrays signal, fs, beats and labels",
