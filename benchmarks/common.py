@@ -11,6 +11,8 @@ DATA_SOURCES = {
     "images": "barbara, boat, cameraman, couple, house and man of Set12 (GitHub: cszn/DnCNN)",
     "ucr": "a folder of sets of the UCR archive (Keogh et al.), each saved as NAME.npz with the "
     "arrays X_train, y_train, X_test and y_test",
+    "speech.npz": "five seconds of LibriSpeech (Panayotov et al.; GitHub: librosa/data), saved as "
+    "the arrays signal and fs",
     "fruit": "Zeiler's ten fruit images (GitHub: mechatoz/convolt)",
     "mitbih_100.npz": "record 100 of the MIT-BIH Arrhythmia Database (Moody and Mark, PhysioNet), "
     "saved as the arrays signal, fs, beats and labels",

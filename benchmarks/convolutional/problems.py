@@ -45,6 +45,20 @@ def ecg(folder):
     return signal[0], record["beats"], float(record["fs"])
 
 
+def speech(folder):
+    """Return five seconds of read speech in single precision, and its rate."""
+    record = np.load(data_path(folder, "speech.npz"))
+    return record["signal"], float(record["fs"])
+
+
+def gammatones(n_atoms, length, rate):
+    """Return fourth-order gammatones of unit norm, evenly spaced on the ERB scale from 100 Hz."""
+    centres = np.geomspace(100 + 228.8, 0.4 * rate + 228.8, n_atoms)[:, None] - 228.8
+    bandwidths, times = 1.019 * 24.7 * (1 + centres / 228.8), np.arange(length) / rate
+    atoms = times**3 * np.exp(-2 * np.pi * bandwidths * times) * np.cos(2 * np.pi * centres * times)
+    return atoms / np.linalg.norm(atoms, axis=1, keepdims=True)
+
+
 def circular_objective(image, atoms, alpha):
     """Return the objective of ``(n_atoms, height, width)`` codes, by neither contestant's code."""
     spectra = scipy.fft.rfft2(atoms, image.shape)
