@@ -130,3 +130,10 @@ def test_the_critical_l0_alpha_is_the_gain_of_the_best_atom(rng):
     assert not coder.fit_transform(X[:1]).any()
     assert coder.alpha_ == pytest.approx(1.001 * gains.max())
     assert np.count_nonzero(coder.set_params(alpha_ratio=0.9).fit_transform(X[:1])) == 1
+
+
+def test_hard_thresholding_keeps_few_coefficients_that_cost_more_than_they_explain():
+    X, atoms, _ = make_convolutional_signals(2, 300, density=0.03, noise_std=0.1, random_state=0)
+    coder = ConvolutionalSparseCoder(atoms, penalty="l0", alpha=0.02, boundary="circular")
+    sizes = np.abs(coder.fit_transform(X))
+    assert np.mean(sizes[sizes > 0] ** 2 / 2 < 0.02) < 0.05

@@ -183,3 +183,8 @@ def test_the_learner_finds_sparser_atoms_for_a_damaged_image(theta, rng):
 
 def test_sklearn_checks():
     assert_passes_sklearn_checks(PatchConstrainedCoder())
+
+
+def test_the_default_bound_of_clean_data_is_a_thousandth_of_its_power():
+    X = 3 * np.sin(np.arange(600) / 50)[None]
+    assert PatchConstrainedCoder().fit(X).patch_error_ == pytest.approx(1e-3 * np.mean(X**2))

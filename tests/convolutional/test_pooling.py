@@ -71,3 +71,12 @@ def test_pooled_features_cannot_be_inverted():
     assert not hasattr(coder, "inverse_transform")
     with pytest.raises(ValueError, match="pooling='max'"):
         coder.inverse_transform(coder.fit_transform(np.eye(3)))
+
+
+def test_weights_keep_their_places_behind_leading_padding(rng):
+    atoms, X = rng.standard_normal((2, 4)), rng.standard_normal((1, 30))
+    weights, padded = rng.uniform(0.2, 3, (2, 33)), np.where(np.arange(30) < 9, np.nan, X)
+    coder = ConvolutionalSparseCoder(atoms, alpha=0.5, pooling="max", allow_nan=True, tol=1e-9)
+    found = coder.set_params(penalty_weights=weights).fit_transform(padded)
+    expected = coder.set_params(penalty_weights=weights[:, 9:]).fit_transform(X[:, 9:])
+    np.testing.assert_allclose(found, expected, rtol=1e-4)

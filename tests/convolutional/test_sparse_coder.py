@@ -191,3 +191,9 @@ def test_dense_codes_that_cannot_fit_are_refused():
     coder = ConvolutionalSparseCoder(np.ones((10**5, 2)), alpha=1).fit(X)
     with pytest.raises(MemoryError, match=r"sparse_output.*pooling"):
         coder.transform(X)
+
+
+def test_score_hides_only_entries_that_were_observed(rng):
+    X = np.where(rng.random((2, 200)) < 0.5, np.nan, 3.0)
+    silent = ConvolutionalSparseCoder(alpha=1e6, allow_nan=True).fit(X)
+    assert silent.score(X) == pytest.approx(-9)
