@@ -58,6 +58,15 @@ def check_number(
     )
 
 
+def check_alpha(value: Any, **bounds: Any) -> None:
+    """Require ``alpha`` to be ``"auto"``, ``None`` or a number within the bounds."""
+    if not (isinstance(value, str) and value == "auto"):
+        try:
+            check_number("alpha", value, **bounds, optional=True)
+        except ValueError as error:
+            raise ValueError(str(error).replace(", or None.", ", 'auto', or None.")) from None
+
+
 def _plain(value: Any) -> float:
     return int(value) if isinstance(value, Integral) else float(value)
 

@@ -17,6 +17,7 @@ from .._runtime.arrays import (
 from .._runtime.memory import require_memory
 
 _NAN_CURE = "Fill in or drop those entries."
+_COMPLEX_CURE = "Pass its real part, its magnitude, or its real and imaginary parts as channels."
 _PEAKS = {32: (1e-17, 1e15), 64: (1e-70, 1e70)}
 """By precision, the magnitudes whose squares can be summed and compared without leaving it."""
 
@@ -28,6 +29,7 @@ def as_float_array(
     allow_nan: bool = False,
     allow_complex: bool = False,
     nan_cure: str = _NAN_CURE,
+    complex_cure: str = _COMPLEX_CURE,
 ) -> Array:
     """Return ``value`` as a finite array of single or double precision, without needless copies.
 
@@ -41,8 +43,7 @@ def as_float_array(
         array = _as_numpy(name, value, allow_nan, nan_cure)
     if is_complex(array) and not allow_complex:
         raise ValueError(
-            f"Complex data not supported: {name} has type {array.dtype}. Pass its real part, "
-            "its magnitude, or its real and imaginary parts as channels."
+            f"Complex data not supported: {name} has type {array.dtype}. {complex_cure}"
         )
     if is_host(array) and array.dtype not in (np.float32, np.float64):
         require_memory(

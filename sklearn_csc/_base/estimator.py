@@ -118,9 +118,12 @@ class Estimator(Stored, FrozenArguments):
         cure = "Fill in those entries, or drop those samples."
         if hasattr(self, "allow_nan"):
             cure = "Pass allow_nan=True to treat them as missing."
+        complex_cure = {}
+        if hasattr(self, "complex_signal"):
+            complex_cure["complex_cure"] = "Pass complex_signal=True to recover complex signals."
         allow_nan = self.__sklearn_tags__().input_tags.allow_nan
         data = as_float_array(
-            "X", X, allow_nan=allow_nan, allow_complex=allow_complex, nan_cure=cure
+            "X", X, allow_nan=allow_nan, allow_complex=allow_complex, nan_cure=cure, **complex_cure
         )
         _check_is_batch(tuple(data.shape))
         check_magnitude("X", data, may_fade=method != "fit")

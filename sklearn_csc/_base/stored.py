@@ -29,10 +29,23 @@ def _add_huber_threshold(state: State) -> None:
         state["huber_threshold_"] = None
 
 
+def _even_block_steps(state: State) -> None:
+    if "measurement_norm_" in state:
+        state["_block_scales"] = None
+
+
+def _no_extrapolation(state: State) -> None:
+    if "thresholds_" in state:
+        state["extrapolations_"] = None
+
+
 _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
     1: {
         "ConvolutionalEstimator": _add_atom_shapes,
         "ConvolutionalSparseCoder": _add_huber_threshold,
+        "BlockLasso": _even_block_steps,
+        "UnfoldedBISTA": _no_extrapolation,
+        "FiniteDifference": lambda state: state.setdefault("spacing", None),
     },
 }
 """For each format and class name, what edits a state of that format into one of the next.

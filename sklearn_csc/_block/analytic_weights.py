@@ -18,7 +18,7 @@ from .blocks import Blocks
 
 def precision_of(values: Any) -> float:
     """Return the rounding error of the entries of an array or of a checked operator."""
-    is_single = "float32" in str(getattr(values, "dtype", None))
+    is_single = str(getattr(values, "dtype", None)).endswith(("float32", "complex64"))
     return float(np.finfo(np.float32 if is_single else np.float64).eps)
 
 
@@ -43,7 +43,9 @@ def normalise_blocks(operator: WeightMap, block_size: int) -> WeightMap:
     energy is the paper's factor ``n / rank`` for rank-deficient kernels.
     """
     if isinstance(operator, CyclicMap):
-        return operator.similar(divide(operator.coefficients, np.sum(operator.coefficients**2)))
+        return operator.similar(
+            divide(operator.coefficients, np.sum(np.abs(operator.coefficients) ** 2))
+        )
     blocks = Blocks(operator.shape[1], block_size, 1, operator.coefficients)
     columns = blocks.split(operator.coefficients).transpose(1, 0, 2)
     left, values, right = np.linalg.svd(columns, full_matrices=False)

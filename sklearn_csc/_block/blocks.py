@@ -4,10 +4,23 @@ Block-sparse batches have the shape ``(n_samples, n_vectors, n_columns)``, so th
 with the measurement operator serves all vectors and the Kronecker product is never formed.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
-from .._runtime.arrays import Array, is_host, like, namespace, zeros
+from .._runtime.arrays import (
+    Array,
+    contiguous,
+    is_complex,
+    is_host,
+    like,
+    namespace,
+    real_dtype,
+    zeros,
+)
 from .._runtime.memory import batches
+
+BlockSize: TypeAlias = int | tuple[int, ...]
 
 _CACHE_BYTES = 2**19
 _FEWEST_ROWS = 64
@@ -35,44 +48,82 @@ def chunks(batch: Array, n_columns: int, *, n_layers: int = 1, at_least: int = 1
     return batches(batch.shape[0], 10 * n_layers * sample_bytes, at_least)
 
 
+def in_double(values: Array) -> Array:
+    """Return real or complex values in double precision."""
+    xp = namespace(values)
+    return xp.astype(values, xp.complex128 if is_complex(values) else xp.float64, copy=False)
+
+
 def root_mean_square(values: Array) -> float:
     """Return the typical size of the entries, in any units without overflow or underflow."""
     xp = namespace(values)
-    largest = float(xp.max(xp.abs(values)))
-    return largest and largest * float(xp.mean((values / largest) ** 2)) ** 0.5
+    sizes = xp.abs(values)
+    largest = float(xp.max(sizes))
+    return largest and largest * float(xp.mean((sizes / largest) ** 2)) ** 0.5
 
 
 def column_inner(first: Array, second: Array) -> Array:
-    """Sum the product over the vectors, giving ``(n_samples, n_columns)``."""
+    """Sum the product over the vectors, giving ``(n_samples, n_columns)``.
+
+    Complex entries count as pairs of real ones, so the result is real.
+    """
+    xp = namespace(first)
+    if is_complex(first) and is_host(first):
+        sums = column_inner(*(contiguous(each).view(real_dtype(each)) for each in (first, second)))
+        return sums[:, ::2] + sums[:, 1::2]
+    if is_complex(first):
+        return xp.sum(xp.real(xp.conj(first) * second), axis=1)
     if is_host(first):
         return np.einsum("nvc,nvc->nc", first, second)  # No temporary array: twice as fast.
-    return namespace(first).sum(first * second, axis=1)
+    return xp.sum(first * second, axis=1)
 
 
 class Blocks:
-    """Runs of ``size`` columns, taken across all vectors. The last run may be shorter."""
+    """Runs of columns, taken across all vectors.
 
-    def __init__(self, n_columns: int, size: int, n_vectors: int, reference: Array) -> None:
-        self.n_columns = n_columns
-        self.size = min(size, n_columns)
-        self.count = -(-n_columns // self.size)
-        widths = np.minimum(self.size, n_columns - self.size * np.arange(self.count))
-        self.n_entries = like(widths * float(n_vectors), reference)
+    They have the sizes listed, or else one ``size``, and then the last may be shorter.
+    """
+
+    def __init__(self, n_columns: int, size: BlockSize, n_vectors: int, reference: Array) -> None:
+        self.n_columns, self._places, self._owners = n_columns, None, None
+        if isinstance(size, tuple):
+            widths = np.array(size)
+        else:
+            widths = np.diff(np.arange(0, n_columns, size), append=n_columns)
+        self.size, self.count = int(widths.max()), len(widths)
+        self.n_entries = like(widths * float(n_vectors * (1 + is_complex(reference))), reference)
+        """The real numbers in each block."""
+        if isinstance(size, tuple):
+            is_filled = (np.arange(self.size) < widths[:, None]).ravel()
+            self._starts = np.cumsum(widths) - widths
+            self._sources = like(
+                np.where(is_filled, np.cumsum(is_filled) - 1, n_columns), reference
+            )
+            self._places = like(np.flatnonzero(is_filled), reference)
+            self._owners = like(np.repeat(np.arange(self.count), widths), reference)
 
     def split(self, values: Array) -> Array:
-        """Reshape the last axis to ``(count, size)``, padding the last block with zeros."""
+        """Reshape the last axis to ``(count, size)``, padding the shorter blocks with zeros."""
         xp, leading = namespace(values), values.shape[:-1]
-        if missing := self.count * self.size - self.n_columns:
+        if self._places is not None:
+            padded = xp.concat([values, zeros((*leading, 1), values)], axis=-1)
+            values = xp.take(padded, self._sources, axis=-1)
+        elif missing := self.count * self.size - self.n_columns:
             values = xp.concat([values, zeros((*leading, missing), values)], axis=-1)
         return xp.reshape(values, (*leading, self.count, self.size))
 
     def join(self, values: Array) -> Array:
         """Undo ``split``."""
-        joined = namespace(values).reshape(values, (*values.shape[:-2], -1))
+        xp = namespace(values)
+        joined = xp.reshape(values, (*values.shape[:-2], -1))
+        if self._places is not None:
+            return xp.take(joined, self._places, axis=-1)
         return joined[..., : self.n_columns]
 
     def total(self, values: Array) -> Array:
         """Add up one value for each column into one for each block."""
+        if self._places is not None and is_host(values):
+            return np.add.reduceat(values, self._starts, axis=-1)
         return values if self.size == 1 else namespace(values).sum(self.split(values), axis=-1)
 
     def inner(self, first: Array, second: Array) -> Array:
@@ -85,7 +136,9 @@ class Blocks:
 
     def spread(self, values: Array) -> Array:
         """Shape one value for each block so that it broadcasts against a batch."""
-        if self.size > 1:
+        if self._owners is not None:
+            values = namespace(values).take(values, self._owners, axis=-1)
+        elif self.size > 1:
             repeated = namespace(values).broadcast_to(values[..., None], (*values.shape, self.size))
             values = self.join(repeated)
         return values[:, None, :]

@@ -6,28 +6,33 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from .._optim.conjugate_gradients import inner
-from .._runtime.arrays import Array, is_complex, is_host, namespace, zeros
+from .._runtime.arrays import Array, is_host, namespace, zeros
 from ..operators._linear_map import LinearMap
 from .analysis import Analysis, at_least
-from .problem import Data, Settings, System
+from .basis import Basis
+from .problem import Data, NewtonSolver, Settings, System
 
 _LEAST_WEIGHT = 1e-13
 _LEAST_CHOLESKY_SIZE = 24
 
 
-def as_real(rows: Array, is_complex_measurement: bool) -> Array:
-    """Put the imaginary parts of complex measurements after their real parts."""
-    xp = namespace(rows)
-    if not is_complex_measurement:
-        return rows
-    parts = (xp.real(rows), xp.imag(rows)) if is_complex(rows) else (rows, xp.zeros_like(rows))
-    return xp.concat(parts, axis=1)
+class _JointBasis(Basis):
+    """Takes gradients to the coordinates of the decomposition, and coordinates to signals."""
+
+    def __init__(self, vectors: Array, energies: Array) -> None:
+        self.vectors, self.bound = vectors, energies
+
+    def forward(self, signals: Array) -> Array:
+        return signals @ self.vectors.T
+
+    def inverse(self, spectra: Array) -> Array:
+        return spectra @ self.vectors
 
 
 class DenseSystem(System):
     """The generalised singular value decomposition of the pair.
 
-    Signals are ``coordinates @ basis``. Their measurements are ``gains`` times the first
+    Signals are ``coordinates @ vectors``. Their measurements are ``gains`` times the first
     ``n_measurements`` coordinates, and the other coordinates are free. Their coefficients are
     ``coordinates @ patterns``, whose rows are orthogonal, with squared norms ``energies``.
     """
@@ -35,8 +40,8 @@ class DenseSystem(System):
     stiffness = 1e6
 
     def __init__(self, measurement: LinearMap, analysis: Analysis, cutoff: float) -> None:
-        self.analysis, self._is_complex = analysis, measurement.is_complex
-        sensing, matrix = as_real(measurement.dense().T, self._is_complex).T, analysis.dense()
+        self.analysis = analysis
+        sensing, matrix = measurement.dense(), analysis.dense()
         xp = namespace(matrix)
         scale, matrix_scale = (float(xp.linalg.vector_norm(m)) or 1.0 for m in (sensing, matrix))
         self.natural_alpha = (measurement.estimate_squared_norm() or 1) / (
@@ -51,12 +56,13 @@ class DenseSystem(System):
         top = left[: sensing.shape[0], :]
         outputs, cosines, rotation = xp.linalg.svd(top, full_matrices=top.shape[0] < top.shape[1])
         self.n_measurements = rank = int(xp.count_nonzero(cosines > cutoff))
-        self.basis = (rotation / singular) @ right
-        self.patterns = self.basis @ matrix.T
+        self.vectors = (rotation / singular) @ right
+        self.patterns = self.vectors @ matrix.T
         self.energies = xp.sum(self.patterns**2, axis=1)
+        self.basis = _JointBasis(self.vectors, self.energies)
         self.gains = scale * cosines[:rank]
         self.n_free = seen - rank
-        self.squared_gains = self.pad(self.gains[None, :] ** 2)[0, :]
+        self.measurement_bound = self.pad(self.gains[None, :] ** 2)[0, :]
         self._outputs = outputs[:, :rank]
         self._sensing = self._outputs.T @ sensing
 
@@ -66,9 +72,8 @@ class DenseSystem(System):
         return namespace(measured).concat([measured, free], axis=1)
 
     def reduce(self, measurements: Array, settings: Settings) -> Data:
-        real = as_real(measurements, self._is_complex)
-        values = real @ self._outputs
-        rest = real - values @ self._outputs.T
+        values = measurements @ self._outputs
+        rest = measurements - values @ self._outputs.T
         return Data(values, inner(rest, rest))
 
     def measure(self, signals: Array) -> Array:
@@ -78,18 +83,18 @@ class DenseSystem(System):
         return values @ self._sensing
 
     def pseudo_inverse(self, values: Array) -> Array:
-        return (values / self.gains) @ self.basis[: self.n_measurements, :]
+        return (values / self.gains) @ self.vectors[: self.n_measurements, :]
 
     def descend(self, gradient: Array, values: Array, balance: Array) -> tuple[Array, Array]:
-        coordinates = gradient @ self.basis.T + self.pad(values * self.gains)
-        coordinates = coordinates / (self.energies + balance * self.squared_gains)
-        return coordinates @ self.basis, coordinates[:, : self.n_measurements] * self.gains
+        coordinates = gradient @ self.vectors.T + self.pad(values * self.gains)
+        coordinates = coordinates / (self.energies + balance * self.measurement_bound)
+        return coordinates @ self.vectors, coordinates[:, : self.n_measurements] * self.gains
 
     def smoothest(self, data: Data, alpha: Array | None, accuracy: float) -> Array:
         if alpha is None:
             return self.pseudo_inverse(data.values)
-        curvatures = alpha * self.energies + self.squared_gains
-        return (self.pad(data.values * self.gains) / curvatures) @ self.basis
+        curvatures = alpha * self.energies + self.measurement_bound
+        return (self.pad(data.values * self.gains) / curvatures) @ self.vectors
 
     def least_squares(
         self, weights: Array, alpha: Array | None, values: Array, start: Array, accuracy: float
@@ -102,12 +107,32 @@ class DenseSystem(System):
         signals = start + factorize(self.hessians(weights, alpha))(descent) @ basis
         return signals, namespace(signals).isfinite(inner(signals, signals))
 
+    def newton_solver(
+        self, weights: Array, alpha: Array | None, residual: Array, analysis_dual: Array
+    ) -> NewtonSolver:
+        """Return a function from ``targets`` to a Newton step of the signals and the multipliers.
+
+        After the step the gradient vanishes. The multipliers change by ``weights`` times the amount
+        by which the change of the coefficients exceeds the targets.
+        """
+        basis, patterns = self.unknowns(exact=alpha is None)
+        solve = factorize(self.hessians(weights, alpha))
+        gradient = analysis_dual @ patterns.T
+        if alpha is not None:
+            gradient += self.pad(residual * self.gains) / alpha
+
+        def step(targets: Array) -> tuple[Array, Array]:
+            move = solve((weights * targets) @ patterns.T - gradient)
+            return move @ basis, weights * (move @ patterns - targets)
+
+        return step
+
     def unknowns(self, exact: bool) -> tuple[Array, Array]:
-        """Return the rows of ``basis`` and ``patterns`` along which a signal may move."""
+        """Return the rows of ``vectors`` and ``patterns`` along which a signal may move."""
         if exact and self.n_free == 0:  # The standard forbids a slice that starts at the end.
-            return self.basis[:0, :], self.patterns[:0, :]
+            return self.vectors[:0, :], self.patterns[:0, :]
         first = self.n_measurements if exact else 0
-        return self.basis[first:, :], self.patterns[first:, :]
+        return self.vectors[first:, :], self.patterns[first:, :]
 
     def hessians(self, weights: Array, alpha: Array | None) -> Array:
         """Return each sample's Hessian of ``least_squares``, over ``alpha``, in the unknowns."""
@@ -117,7 +142,7 @@ class DenseSystem(System):
         if alpha is None:
             return hessians
         entries = xp.reshape(hessians, (hessians.shape[0], -1))
-        entries[:, :: hessians.shape[1] + 1] += self.squared_gains / alpha
+        entries[:, :: hessians.shape[1] + 1] += self.measurement_bound / alpha
         return xp.reshape(entries, hessians.shape)
 
     def has_blind_spot(self) -> bool:

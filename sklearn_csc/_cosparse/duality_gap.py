@@ -4,9 +4,11 @@ Divided by ``alpha``, the problem is to minimise ``||A x||_1 + misfit(M x - y)``
 of magnitude at most one and ``v`` with ``A'u + M'v = 0`` bound it from below.
 """
 
+from functools import partial
+
 from .._optim.conjugate_gradients import conjugate_gradients, inner
 from .._optim.stopping import Certificate
-from .._runtime.arrays import Array, namespace, sample_max
+from .._runtime.arrays import Array, is_host, namespace, sample_max
 from .analysis import Analysis, at_least
 from .problem import Data, Settings, System, allowance, pack
 
@@ -90,9 +92,9 @@ def _repair(
         measured = system.measure_adjoint(balance * system.measure(signals))
         return analysis.adjoint(analysis.forward(signals)) + measured
 
-    def precondition(gradient: Array) -> Array:
-        return system.descend(gradient, xp.zeros_like(data_dual), balance)[0]
-
+    if is_host(wanted) and not wanted.any():
+        return analysis_dual, data_dual, wanted
+    precondition = partial(system.precondition, balance=balance)
     defect = (analysis.adjoint(analysis_dual) + system.measure_adjoint(data_dual)) * xp.astype(
         wanted, analysis_dual.dtype
     )

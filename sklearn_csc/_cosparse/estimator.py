@@ -1,32 +1,28 @@
 """Solver under the cosparse analysis model."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.arguments import check_flag, check_number, check_option, check_verbose
+from .._base.arguments import check_alpha, check_flag, check_number, check_option, check_verbose
 from .._base.estimator import Estimator, atomic
-from .._optim.noise import noise_level, white_noise
-from .._optim.solution import Solution, concatenate, warn_unconverged
 from .._runtime.arrays import Array, like, namespace, real_dtype, to_host
-from .._runtime.memory import require_memory
-from .._runtime.tasks import map_tasks, n_workers
+from .._runtime.tasks import n_workers
 from ..operators import FiniteDifference
-from ..operators._linear_map import (
-    LinearMap,
-    Operator,
-    check_operator,
-    is_complex_operator,
-    place_operator,
-)
-from .holdout import hold_out
-from .problem import Settings, unpack
-from .shapes import resolve_analysis
-from .solvers.catalogue import Operators, Solver, check_unique, make_system
+from ..operators._adjoint_check import check_adjoint
+from ..operators._linear_map import LinearMap, check_operator, is_complex_operator, place_operator
+from ..operators._stack import stacked
+from .alpha import cross_validate, rule_of_thumb, stiff_alpha
+from .channels import Channels
+from .diagnosis import check_exact_fit
+from .missing import complete_rows, hold_out
+from .problem import Settings
+from .recovery import Recovery
+from .shapes import layouts, resolve_layout
+from .solvers.catalogue import Operators, check_unique, make_system
 
 
 class CosparseResult(NamedTuple):
@@ -35,7 +31,10 @@ class CosparseResult(NamedTuple):
     signals: Array
     """The recovered signals, of shape ``(n_samples, n_signal_features)``."""
     cosupport: Array
-    """Booleans of shape ``(n_samples, n_rows)``: the rows of ``analysis_`` found to vanish."""
+    """Booleans of shape ``(n_samples, n_rows)``: the rows of ``analysis_`` found to vanish.
+
+    With channels, each has ``n_rows`` entries, one channel after the other.
+    """
     objective: np.ndarray
     """For ``"l1"``, the objective before debiasing; else the number of rows off the cosupport."""
     dual_gap: np.ndarray
@@ -46,7 +45,7 @@ class CosparseResult(NamedTuple):
 
 
 class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
-    """Recover real signals ``x`` from measurements ``y = M x``, given that ``A x`` is mostly zero.
+    """Recover signals ``x`` from measurements ``y = M x``, given that ``A x`` is mostly zero.
 
     ``M`` is the measurement operator and ``A`` the analysis operator. With no arguments, this is
     total variation denoising. Each solver fits the data in one of three ways:
@@ -59,19 +58,23 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
     ----------
     measurement : array, sparse array or linear operator, default=None
         Of shape ``(n_measurements, n_signal_features)``, real or complex. ``None`` is the identity.
-    analysis : array, sparse array or linear operator, default=None
-        Of shape ``(n_rows, n_signal_features)``, and real. ``None`` is
-        :class:`~sklearn_csc.operators.FiniteDifference` over ``signal_shape``.
+        ``fit`` tests that the ``rmatvec`` of a linear operator is the adjoint of its ``matvec``.
+    analysis : array, sparse array, linear operator or list of them, default=None
+        Of shape ``(n_rows, n_signal_features)``, and real. A list means the rows of all its
+        operators. ``None`` is :class:`~sklearn_csc.operators.FiniteDifference` over
+        ``signal_shape``.
     solver : {"l1", "gap", "reweighted"}, default="l1"
         ``"l1"`` minimises ``||A x||_1``, a convex problem, with a certificate. ``"gap"`` is Greedy
         Analysis Pursuit (Nam et al., 2013). ``"reweighted"`` is a soft relative of it, which needs
         the fewest measurements.
-    alpha : float, default=None
+    alpha : float or "auto", default=None
         Zero is the exact fit. Otherwise the penalty is ``alpha * ||A x||_1`` for ``"l1"``,
         ``alpha / 2`` times the squared coefficients on the cosupport for ``"gap"``, and
         ``alpha**2 / 2 * sum(log|A x|^2)`` for ``"reweighted"``, where the noise's deviation is a
         good value. With neither ``alpha`` nor ``max_error`` the fit is exact, unless
         ``measurement=None``: then ``fit`` estimates the noise in ``X`` and sets one of them.
+        With ``"auto"`` it does so for any ``measurement``, by generalised cross-validation: use
+        this for noisy measurements. An exact fit that is hopeless is refused, unless ``alpha=0``.
     max_error : float, default=None
         The bound on each sample's squared error, about ``n_measurements`` times the noise variance.
     cosparsity : int, default=None
@@ -90,14 +93,23 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         Whether the finite differences at one entry count as one vector, by its Euclidean norm.
     debias : bool, default=False
         Whether to refit the measurements by least squares among signals with the cosupport found.
+        Where that would mostly follow the noise, the signal is only rescaled.
+    complex_signal : bool, default=False
+        Whether signals are complex, as MRI images are. Penalties then take moduli.
+    channel_axis : int, default=None
+        The axis of ``X`` that holds channels, such as -1 for colour images. The operators act on
+        one channel, and each is recovered on its own, with an equal share of ``max_error``.
+    allow_nan : bool, default=False
+        Whether NaN in ``X`` marks a missing measurement. ``max_error`` shrinks in proportion.
     signal_shape : int or tuple of int, default=None
-        The shape of one signal. By default, the grid of either operator if it has one, or the
-        shape of a sample of ``X`` if ``measurement=None``, or else one axis.
+        The shape of one signal, with its channels. By default, the grid of either operator if it
+        has one, or the shape of a sample of ``X`` if ``measurement=None``, or else one axis.
     tol : float, default=None
         For ``"l1"``, the bound on each sample's duality gap divided by its objective. For the
         others, the bound on the cosupport's (weighted) coefficients divided by the largest of
-        all. The default suits the algorithm: 1e-8 to 1e-5 on small problems, 1e-4 for total
-        variation denoising, and on large problems 1e-3 for ``"l1"`` and 1e-6 for the others.
+        all. The default suits the algorithm: 1e-8 to 1e-5 on small or banded problems, 1e-4
+        for total variation denoising, and on large problems 1e-3 for ``"l1"`` and 1e-6 for the
+        others.
     change_tol : float, default=None
         If given, ``"gap"`` and ``"reweighted"`` also stop once a step changes the signal by at
         most this share of its norm.
@@ -113,7 +125,7 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
     Attributes
     ----------
     measurement_ : array, sparse array, linear operator or None
-    analysis_ : array, sparse array or linear operator
+    analysis_ : array, sparse array, linear operator or list of them
     signal_shape_ : tuple of int
     alpha_ : float
         The penalty's weight, or zero.
@@ -139,7 +151,7 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         analysis: Any = None,
         *,
         solver: str = "l1",
-        alpha: float | None = None,
+        alpha: float | str | None = None,
         max_error: float | None = None,
         cosparsity: int | None = None,
         selection_factor: float | None = None,
@@ -147,6 +159,9 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         shrink_factor: float = 0.97,
         isotropic: bool = False,
         debias: bool = False,
+        complex_signal: bool = False,
+        channel_axis: int | None = None,
+        allow_nan: bool = False,
         signal_shape: int | tuple[int, ...] | None = None,
         tol: float | None = None,
         change_tol: float | None = None,
@@ -164,29 +179,36 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         Parameters
         ----------
         X : array-like of shape (n_samples, n_measurements)
-            Complex only if ``measurement`` is. Samples with several axes are flattened.
+            Complex only if ``measurement`` or the signal is. Samples with several axes are
+            flattened.
         y : ignored
 
         Returns
         -------
         self
         """
+        self._check_flags()
         self.measurement_ = self.measurement
         if self.measurement is not None:
             self.measurement_ = check_operator("measurement", self.measurement, allow_complex=True)
-        data = self._check_data(X, "fit", allow_complex=self._is_complex())
+            check_adjoint("measurement", self.measurement_, self.complex_signal)
+        data = self._check_measurements(X, "fit")
         self._sample_shape = tuple(data.shape[1:])
-        self.analysis_, self.signal_shape_ = resolve_analysis(
-            self.measurement_, self.analysis, self.signal_shape, self._sample_shape
+        self.analysis_, self.signal_shape_ = resolve_layout(
+            self.measurement_,
+            self.analysis,
+            self.signal_shape,
+            self._sample_shape,
+            self.channel_axis,
         )
         self.measurement_ = place_operator(self.measurement_, data)
-        self.analysis_ = place_operator(self.analysis_, data)
-        self._n_features_out = self.analysis_.shape[1]
+        if isinstance(self.analysis_, list):
+            self.analysis_ = [place_operator(part, data) for part in self.analysis_]
+        else:
+            self.analysis_ = place_operator(self.analysis_, data)
+        self._n_features_out = math.prod(self.signal_shape_)
         self._check_parameters()
-        rows = self._rows(data)
-        if self.measurement_ is not None:
-            check_unique(make_system(self._operators(self.measurement_), rows))
-        self.alpha_, self.max_error_ = self._resolve_fit(rows)
+        self.alpha_, self.max_error_ = self._resolve_fit(self._rows(data))
         return self
 
     def transform(self, X: Any) -> Array:
@@ -203,8 +225,14 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         return self._recover(X, "transform")
 
     def predict(self, X: Any) -> Array:
-        """Return the same as :meth:`transform`, always as an array."""
-        return self._recover(X, "predict")
+        """Return the same as :meth:`transform`, always as an array.
+
+        If ``X`` has an axis of channels, the signals have the shape ``signal_shape_``.
+        """
+        signals = self._recover(X, "predict")
+        if self.channel_axis is None or len(self._sample_shape) == 1:
+            return signals
+        return namespace(signals).reshape(signals, (signals.shape[0], *self.signal_shape_))
 
     def encode(self, X: Any) -> CosparseResult:
         """Recover the signals, and report each one's cosupport and convergence.
@@ -218,8 +246,10 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         result : CosparseResult
         """
         data = self._check_samples(X, "encode")
-        solution = self._solve(self.measurement_, self._rows(data), with_cosupports=True)
-        signals, cosupports = unpack(solution.estimate, self._n_features_out)
+        rows = self._rows(data)
+        solution, cosupports = self._recovery(rows)(rows, self._missing(rows), with_cosupports=True)
+        cosupports = namespace(cosupports).reshape(cosupports, (data.shape[0], -1))
+        signals = self._layouts()[1].to_flat(solution.estimate)
         return CosparseResult(like(signals, data), like(cosupports, data), *solution.report)
 
     def inverse_transform(self, X: Any) -> Array:
@@ -233,13 +263,17 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         -------
         measurements : array, with samples shaped like those given to ``fit``
         """
-        signals = self._check_data(X, "inverse_transform", any_width=True)
+        signals = self._check_data(
+            X, "inverse_transform", any_width=True, allow_complex=self._as_fitted("complex_signal")
+        )
         if tuple(signals.shape[1:]) not in (self.signal_shape_, (self._n_features_out,)):
             raise ValueError(
                 f"X has shape {tuple(signals.shape)}. Pass a batch of signals of shape "
                 f"{self.signal_shape_}, or of flat ones."
             )
-        measured = like(self._measure(self._rows(signals)), signals)
+        of_samples, of_signals = self._layouts()
+        measured = self._measure(self._to_device(of_signals.to_rows(signals)))
+        measured = like(of_samples.to_flat(measured), signals)
         return namespace(signals).reshape(measured, (signals.shape[0], *self._sample_shape))
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -258,21 +292,27 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
             Minus the mean squared error on the held-out measurements.
         """
         rows = self._rows(self._check_samples(X, "score"))
-        measurement, kept, held = hold_out(self.measurement_, rows)
-        predicted = self._measure(self._solve(measurement, kept, 1 - held.mean()).estimate)
-        errors = (to_host(rows) - to_host(predicted))[:, held]
-        return -float(np.mean(np.abs(errors).astype(np.float64) ** 2))
+        held, values = hold_out(self.measurement_, rows), to_host(rows)
+        solution, _ = self._recovery(rows)(rows, held | np.isnan(values))
+        errors = np.abs(values - to_host(self._measure(solution.estimate))).astype(np.float64)
+        errors = errors[held & ~np.isnan(values)]
+        return -float(np.mean(errors**2)) if errors.size else 0.0
+
+    def _check_flags(self) -> None:
+        for name in ("isotropic", "debias", "complex_signal", "allow_nan"):
+            check_flag(name, getattr(self, name))
 
     def _check_parameters(self) -> None:
         check_option("solver", self.solver, ("l1", "gap", "reweighted"))
-        for name in ("alpha", "max_error", "change_tol"):
+        check_alpha(self.alpha, at_least=0)
+        for name in ("max_error", "change_tol"):
             check_number(name, getattr(self, name), at_least=0, optional=True)
         if self.alpha is not None and self.max_error is not None:
             raise ValueError(
                 f"alpha={self.alpha!r} conflicts with max_error={self.max_error!r}: one penalises "
                 "the error and the other bounds it. Set one of them to None."
             )
-        n_rows = self.analysis_.shape[0]
+        n_rows = stacked(self.analysis_).shape[0]
         check_number(
             "cosparsity", self.cosparsity, integer=True, at_least=0, at_most=n_rows, optional=True
         )
@@ -281,53 +321,58 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         check_number("shrink_factor", self.shrink_factor, above=0, below=1)
         check_number("tol", self.tol, above=0, optional=True)
         check_number("transform_max_iter", self.transform_max_iter, integer=True, at_least=1)
-        check_flag("isotropic", self.isotropic)
-        check_flag("debias", self.debias)
+        self._check_flags()
         check_verbose(self.verbose)
         n_workers(self.n_jobs)
-        if self.isotropic and not isinstance(self.analysis_, FiniteDifference):
+        if self.isotropic and not isinstance(stacked(self.analysis_), FiniteDifference):
             raise ValueError(
                 f"isotropic=True conflicts with analysis, of type {type(self.analysis).__name__}. "
                 "Use analysis=None or a FiniteDifference, or set isotropic=False."
             )
 
     def _resolve_fit(self, rows: Array) -> tuple[float, float]:
-        """Return ``alpha_`` and ``max_error_``."""
-        if not (self.measurement_ is None and self.alpha is None and self.max_error is None):
+        """Return ``alpha_`` and ``max_error_``, once the problem is known to have an answer."""
+        operators, settings = self._operators(), self._settings(rows, 0.0, 0.0)
+        is_unset, missing = self.alpha is None and self.max_error is None, self._missing(rows)
+        if self.measurement_ is not None:
+            check_unique(system := make_system(operators, rows))
+            if is_unset:
+                check_exact_fit(system, operators.real_rows(complete_rows(rows, missing)), settings)
+        if self.alpha == "auto":
+            alpha, deviation = cross_validate(operators, rows, missing, settings)
+        elif is_unset and self.measurement_ is None:
+            alpha, deviation = rule_of_thumb(operators, rows)
+        else:
             return float(self.alpha or 0), float(self.max_error or 0)
-        analysis, (n_rows, n_features) = LinearMap(self.analysis_, rows), self.analysis_.shape
-
-        def analyse(signals: np.ndarray) -> np.ndarray:
-            return to_host(analysis.forward(like(signals, rows)))
-
-        deviation = noise_level(to_host(rows), analyse)
-        row_energy = float(np.mean(analyse(white_noise((n_features,))) ** 2, dtype=float)) or 1.0
-        column_energy = row_energy * n_rows / n_features
         if self.solver == "l1":
-            vector_size = len(self.signal_shape_) if self.isotropic else 1
-            # A rule of thumb: for differences, two deviations in 1-D and half of one in 2-D.
-            factor = math.sqrt(8 * row_energy**3 * vector_size) / column_energy**2
-            return factor * deviation, 0.0
+            return alpha, 0.0
         if self.solver == "gap" and self.cosparsity is not None:
-            return 10 / column_energy, 0.0
-        return 0.0, rows.shape[1] * deviation**2
+            return stiff_alpha(operators, rows), 0.0
+        n_numbers = rows.shape[1] * (1 + operators.is_complex) * self._layouts()[0].n_channels
+        return 0.0, n_numbers * deviation**2
 
     def _is_frozen(self, name: str) -> bool:
         """What ``fit`` derives from the noise suits only the formulation that it saw."""
-        is_derived = all(
+        is_derived = isinstance(self._as_fitted("alpha"), str) or all(
             self._as_fitted(each) is None for each in ("measurement", "alpha", "max_error")
         )
-        return (is_derived and name in ("solver", "isotropic", "cosparsity")) or super()._is_frozen(
-            name
-        )
+        if name == "complex_signal" or (
+            is_derived and name in ("solver", "isotropic", "cosparsity")
+        ):
+            return True
+        return super()._is_frozen(name)
 
-    def _is_complex(self) -> bool:
-        return self.measurement_ is not None and is_complex_operator(self.measurement_)
+    def _check_measurements(self, X: Any, method: str) -> Array:
+        is_complex = self.complex_signal if method == "fit" else self._as_fitted("complex_signal")
+        is_complex = is_complex or (
+            self.measurement_ is not None and is_complex_operator(self.measurement_)
+        )
+        return self._check_data(X, method, allow_complex=is_complex)
 
     def _check_samples(self, X: Any, method: str) -> Array:
         check_is_fitted(self)
         self._check_parameters()
-        data = self._check_data(X, method, allow_complex=self._is_complex())
+        data = self._check_measurements(X, method)
         if tuple(data.shape[1:]) != self._sample_shape:
             raise ValueError(
                 f"X has samples of shape {tuple(data.shape[1:])}, but those given to fit had shape "
@@ -335,37 +380,25 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
             )
         return data
 
+    def _layouts(self) -> tuple[Channels, Channels]:
+        return layouts(self._sample_shape, self.signal_shape_, self.channel_axis)
+
     def _rows(self, data: Array) -> Array:
-        return self._to_device(namespace(data).reshape(data, (data.shape[0], -1)))
+        return self._to_device(self._layouts()[0].to_rows(data))
 
     def _measure(self, signals: Array) -> Array:
         if self.measurement_ is None:
             return namespace(signals).asarray(signals, copy=True)
         return LinearMap(self.measurement_, signals).forward(signals)
 
-    def _operators(self, measurement: Operator | None) -> Operators:
-        return Operators(measurement, self.analysis_, bool(self._as_fitted("isotropic")))
+    def _operators(self) -> Operators:
+        flags = (bool(self._as_fitted(name)) for name in ("isotropic", "complex_signal"))
+        return Operators(self.measurement_, stacked(self.analysis_), *flags)
 
-    def _recover(self, X: Any, method: str) -> Array:
-        data = self._check_samples(X, method)
-        return like(self._solve(self.measurement_, self._rows(data)).estimate, data)
-
-    def _solve(
-        self,
-        measurement: Operator | None,
-        rows: Array,
-        share_kept: float = 1.0,
-        with_cosupports: bool = False,
-    ) -> Solution:
-        n_rows, n_features = self.analysis_.shape
-        require_memory(
-            16.0 * rows.shape[0] * (n_features + with_cosupports * n_rows),
-            f"The results for {rows.shape[0]} samples",
-            "Pass fewer samples at a time.",
-        )
-        settings = Settings(
-            alpha=self.alpha_,
-            max_error=float(share_kept * self.max_error_),
+    def _settings(self, rows: Array, alpha: float, max_error: float) -> Settings:
+        return Settings(
+            alpha=alpha,
+            max_error=max_error,
             tol=float(self.tol or 0),
             max_iter=self.transform_max_iter,
             precision=float(namespace(rows).finfo(real_dtype(rows)).eps),
@@ -375,13 +408,23 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
             change_tol=self.change_tol,
             shrink_factor=float(self.shrink_factor),
         )
-        solver = Solver(
-            self._operators(measurement), self._as_fitted("solver"), settings, self.debias, rows
+
+    def _recovery(self, rows: Array) -> Recovery:
+        return Recovery(
+            self._operators(),
+            self._as_fitted("solver"),
+            self._settings(rows, self.alpha_, self.max_error_),
+            self.debias,
+            self._layouts()[0],
+            self.n_jobs,
+            self.verbose,
         )
-        recover = partial(solver, with_cosupports=with_cosupports)
-        tasks = solver.split(rows, n_workers(self.n_jobs))
-        solution = concatenate(map_tasks(recover, tasks, self.n_jobs, verbose=self.verbose))
-        cure = "Raise transform_max_iter or tol"
-        cure += ", and check that some signal can meet max_error." if self.max_error_ else "."
-        warn_unconverged(solution, solver.settings.tol, cure)
-        return solution
+
+    def _missing(self, rows: Array) -> np.ndarray | None:
+        return to_host(namespace(rows).isnan(rows)) if self.allow_nan else None
+
+    def _recover(self, X: Any, method: str) -> Array:
+        data = self._check_samples(X, method)
+        rows = self._rows(data)
+        solution, _ = self._recovery(rows)(rows, self._missing(rows))
+        return like(self._layouts()[1].to_flat(solution.estimate), data)

@@ -1,6 +1,5 @@
 """Large problems: products with the operators, and preconditioned conjugate gradients."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -8,49 +7,47 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._optim.conjugate_gradients import conjugate_gradients, inner
-from .._runtime.arrays import Array, divide, is_complex, like, namespace, zeros
+from .._runtime.arrays import Array, divide, like, namespace, zeros
 from .._runtime.memory import batches
 from ..operators._linear_map import LinearMap
+from ..operators._real_form import as_complex, as_real
+from ..operators._row_operator import RowOperator
 from .analysis import Analysis
-from .dense_system import as_real
+from .basis import NORM_MARGIN, Basis, ComplexFourierBasis, FourierBasis, basis_for
 from .problem import Data, Settings, System
 
 MAX_INNER_ITER = 2000
-_NORM_MARGIN = 1.1
 _MAX_GRAM_SIZE = 3000
-_ROUGH_INVERSE_ITER = 20
+_ROUGH_INVERSE_ITER = 3
+_N_PROBES = 4
+_POWER_ITERATIONS = 30
+_PATIENCE = 150
+"""The steps of conjugate gradients in which an operator must all but invert, for an exact fit."""
 
 
 class MatrixFreeSystem(System):
-    """What large systems share: the analysis Gram matrix is bounded by a circular convolution."""
+    """What large systems share: least squares by conjugate gradients, preconditioned in a basis."""
 
     _projection_error = 1e-13
 
-    def __init__(self, analysis: Analysis, grid: tuple[int, ...] | None, gain: float) -> None:
-        self.analysis, self.grid = analysis, grid
-        self.natural_alpha = (gain or 1) / (analysis.squared_norm or 1)
-        bound = np.array([_NORM_MARGIN * analysis.squared_norm])
-        if grid is not None and grid == analysis.grid:
-            bound = analysis.operator._power_spectrum().ravel()
-        self._bound = like(bound, analysis.probe())
+    def __init__(self, measurement: LinearMap, analysis: Analysis, basis: Basis) -> None:
+        self._measurement, self.analysis, self.basis = measurement, analysis, basis
 
-    def _spectra(self, signals: Array) -> Array:
-        if self.grid is None:
-            return signals
-        xp, axes = namespace(signals), tuple(range(1, len(self.grid) + 1))
-        spectra = xp.fft.rfftn(xp.reshape(signals, (-1, *self.grid)), axes=axes, norm="ortho")
-        return xp.reshape(spectra, (signals.shape[0], -1))
+    @cached_property
+    def in_single_precision(self) -> System:
+        analysis = self.analysis
+        reference = zeros((0,), analysis.reference, namespace(analysis.reference).float32)
+        return self._similar(
+            LinearMap(self._measurement.operator, reference),
+            Analysis(analysis.source, reference, analysis.isotropic, analysis.n_parts),
+        )
 
-    def _signals(self, spectra: Array) -> Array:
-        if self.grid is None:
-            return spectra
-        xp, axes = namespace(spectra), tuple(range(1, len(self.grid) + 1))
-        halves = xp.reshape(spectra, (spectra.shape[0], *self.grid[:-1], -1))
-        signals = xp.fft.irfftn(halves, s=self.grid, axes=axes, norm="ortho")
-        return xp.reshape(signals, (-1, math.prod(self.grid)))
+    @abstractmethod
+    def _similar(self, measurement: LinearMap, analysis: Analysis) -> System:
+        """Return a system of this kind, for the same operators in another precision."""
 
     def _filter(self, response: Array, signals: Array) -> Array:
-        return self._signals(self._spectra(signals) * response)
+        return self.basis.inverse(self.basis.forward(signals) * response)
 
     @abstractmethod
     def _preconditioner(self, alpha: Array | None) -> Callable[[Array], Array]:
@@ -80,87 +77,105 @@ class MatrixFreeSystem(System):
         return start + change, solved
 
     def has_blind_spot(self) -> bool:
-        """Try a constant, and what is left of noise after its visible part is solved for."""
-        noise = self.analysis.probe()
+        """Try constants and, unless the analysis sees all else, the unseen part of some noise."""
+        xp, analysis = namespace(self.basis.bound), self.analysis
+        noise, constants = analysis.probe(), analysis.free_constants
+        if constants is not None:
+            measured = self.measure(xp.concat([noise, constants]))
+            least = float(xp.min(xp.linalg.svdvals(measured[1:, :])))
+            if least <= 1e-7 * float(xp.linalg.vector_norm(measured[0, :])):
+                return True
+        if _sees_all_but_constants(analysis):
+            return False
         alpha = zeros((1, 1), noise) + self.natural_alpha
         hessian = partial(self._hessian, 1.0, alpha)
         visible, _ = conjugate_gradients(
             hessian, self._preconditioner(alpha), hessian(noise), 1e-11, 100
         )
-        for candidate in (noise - visible, namespace(noise).ones_like(noise)):
-            size = float(inner(candidate, candidate)[0, 0])
-            response = float(inner(candidate, hessian(candidate))[0, 0])
-            if size > 1e-6 and response <= 1e-14 * size * self.analysis.squared_norm:
-                return True
+        rest = noise - visible
+        size, response = (float(inner(rest, each)[0, 0]) for each in (rest, hessian(rest)))
+        return size > 1e-6 and response <= 1e-14 * size * analysis.squared_norm
+
+
+def _sees_all_but_constants(analysis: Analysis) -> bool:
+    if analysis.grid is None:
         return False
+    return bool(np.all(analysis.power_spectrum().ravel()[1:] > 1e-24 * analysis.squared_norm))
 
 
 class FourierSystem(MatrixFreeSystem):
-    """Fourier samples of a real signal, each of which also gives its conjugate frequency.
+    """Fourier samples. For a real signal, each also gives its conjugate frequency.
 
-    The coordinates are the real and imaginary parts of the known entries of the half spectrum,
-    scaled so that distances are those between the user's measurements.
+    The coordinates are the real and imaginary parts of the known entries of the spectrum, or of
+    its half for a real signal, scaled so that distances are those between the user's measurements.
     """
 
     stiffness = 1e6
 
     def __init__(self, measurement: LinearMap, analysis: Analysis, mask: np.ndarray) -> None:
-        super().__init__(analysis, mask.shape, 1.0)
-        self._measurement = measurement
-        mirrored = np.roll(np.flip(mask), 1, axis=tuple(range(mask.ndim)))
-        self.n_measurements = int(np.count_nonzero(mask | mirrored))
-        columns = np.arange(mask.shape[-1] // 2 + 1)
-        power = ((mask.astype(float) + mirrored) / 2)[..., columns]
-        copies = np.broadcast_to(np.where(2 * columns % mask.shape[-1], 2, 1), power.shape).ravel()
+        is_real = analysis.n_parts == 1
+        basis = (FourierBasis if is_real else ComplexFourierBasis)(analysis, mask.shape)
+        super().__init__(measurement, analysis, basis)
+        self._mask, self.natural_alpha = mask, 1 / (analysis.squared_norm or 1)
+        self.n_measurements, power, copies = 2 * int(mask.sum()), 1.0 * mask, np.ones(1)
+        if is_real:
+            mirrored = np.roll(np.flip(mask), 1, axis=tuple(range(mask.ndim)))
+            self.n_measurements = int(np.count_nonzero(mask | mirrored))
+            columns = np.arange(mask.shape[-1] // 2 + 1)
+            power = ((power + mirrored) / 2)[..., columns]
+            copies = np.where(2 * columns % mask.shape[-1], 2.0, 1.0)
+        copies = np.broadcast_to(copies, power.shape).ravel()
         power, known = power.ravel(), np.flatnonzero(power)
-        place = partial(like, reference=self._bound)
-        self._power, self._known = place(power), place(known)
+        place = partial(like, reference=basis.bound)
+        self.measurement_bound, self._known = place(power), place(known)
         self._sources = place(np.cumsum(power > 0) * (power > 0))
         self._gains = place(np.sqrt(power * copies)[known])
-        self._copies = place(copies[known].astype(float))
+        self._copies = place(copies[known])
         self._null_response = divide(
-            place((power == 0).astype(float)), self._bound + 0 * self._power
+            place((power == 0).astype(float)), basis.bound + 0 * self.measurement_bound
         )
 
+    def _similar(self, measurement: LinearMap, analysis: Analysis) -> System:
+        return FourierSystem(measurement, analysis, self._mask)
+
     def _gather(self, spectra: Array) -> Array:
-        return as_real(namespace(spectra).take(spectra, self._known, axis=1) * self._gains, True)
+        return as_real(namespace(spectra).take(spectra, self._known, axis=1) * self._gains)
 
     def _scatter(self, values: Array, factors: Array) -> Array:
-        xp, half = namespace(values), values.shape[1] // 2
-        values = xp.astype(values, xp.complex128)
-        known = (values[:, :half] + 1j * values[:, half:]) * factors
+        xp, known = namespace(values), as_complex(values) * factors
         return xp.take(xp.concat([0 * known[:, :1], known], axis=1), self._sources, axis=1)
 
     def reduce(self, measurements: Array, settings: Settings) -> Data:
-        xp = namespace(measurements)
-        back = self._measurement.adjoint(measurements)
-        spectra = self._spectra(xp.real(back) if is_complex(back) else back)
-        spectra = spectra * divide(xp.ones_like(self._power), self._power)
-        rest = xp.abs(measurements - self._measurement.forward(self._signals(spectra)))
+        spectra = self.basis.forward(self._measurement.adjoint(measurements))
+        power = self.measurement_bound
+        spectra = spectra * divide(namespace(power).ones_like(power), power)
+        rest = measurements - self._measurement.forward(self.basis.inverse(spectra))
         return Data(self._gather(spectra), inner(rest, rest))
 
     def measure(self, signals: Array) -> Array:
-        return self._gather(self._spectra(signals))
+        return self._gather(self.basis.forward(signals))
 
     def measure_adjoint(self, values: Array) -> Array:
-        return self._signals(self._scatter(values, self._gains / self._copies))
+        return self.basis.inverse(self._scatter(values, self._gains / self._copies))
 
     def pseudo_inverse(self, values: Array) -> Array:
-        return self._signals(self._scatter(values, 1 / self._gains))
+        return self.basis.inverse(self._scatter(values, 1 / self._gains))
 
     def descend(self, gradient: Array, values: Array, balance: Array) -> tuple[Array, Array]:
-        spectra = self._spectra(gradient) + self._scatter(values, self._gains / self._copies)
-        spectra *= 1 / (self._bound + balance * self._power)
-        return self._signals(spectra), self._gather(spectra)
+        spectra = self.basis.forward(gradient) + self._scatter(values, self._gains / self._copies)
+        spectra *= 1 / (self.basis.bound + balance * self.measurement_bound)
+        return self.basis.inverse(spectra), self._gather(spectra)
 
     def _preconditioner(self, alpha: Array | None) -> Callable[[Array], Array]:
         if alpha is None:
             return partial(self._filter, self._null_response)
-        return partial(self._filter, 1 / (self._bound + self._power / alpha))
+        return partial(self._filter, 1 / (self.basis.bound + self.measurement_bound / alpha))
 
     def has_blind_spot(self) -> bool:
-        xp = namespace(self._power)
-        unseen = (self._power == 0) & (self._bound <= 1e-24 * self.analysis.squared_norm)
+        xp = namespace(self.measurement_bound)
+        unseen = (self.measurement_bound == 0) & (
+            self.basis.bound <= 1e-24 * self.analysis.squared_norm
+        )
         return bool(xp.any(unseen)) or super().has_blind_spot()
 
 
@@ -174,31 +189,66 @@ class GeneralSystem(MatrixFreeSystem):
     stiffness = 1.0
 
     def __init__(self, measurement: LinearMap, analysis: Analysis, cutoff: float) -> None:
-        self._measurement, self._cutoff = measurement, cutoff
-        self._projection_error = 10 * cutoff
-        self._gain = _NORM_MARGIN * measurement.estimate_squared_norm()
-        super().__init__(analysis, analysis.grid, self._gain)
-        self._n_values = measurement.shape[0] * (2 if measurement.is_complex else 1)
-        self.n_measurements = min(self._n_values, measurement.shape[1])
-        values = self.measure(analysis.probe())
-        self._mean_gain = float(inner(values, values)[0, 0]) / measurement.shape[1]
+        super().__init__(measurement, analysis, basis_for(analysis))
+        self._cutoff, self._projection_error = cutoff, 10 * cutoff
+        self._n_values, self.n_measurements = measurement.shape[0], min(measurement.shape)
+
+    def _similar(self, measurement: LinearMap, analysis: Analysis) -> System:
+        return GeneralSystem(measurement, analysis, self._cutoff)
+
+    @cached_property
+    def _gain(self) -> float:
+        return NORM_MARGIN * self._measurement.estimate_squared_norm() or 1.0
+
+    @cached_property
+    def natural_alpha(self) -> float:  # type: ignore[override]
+        return self._gain / (self.analysis.squared_norm or 1)
+
+    @cached_property
+    def measurement_bound(self) -> Array:  # type: ignore[override]
+        """The squared norm, or a diagonal in the basis if that is far tighter, as for a blur."""
+        xp, basis, operator = namespace(self.basis.bound), self.basis, self._measurement.operator
+        whole = zeros((1,), basis.bound) + self._gain
+        is_known = isinstance(operator, RowOperator) and operator._squared_norm_bound()
+        if self.analysis.grid is None or is_known:
+            return whole
+        noise = np.random.default_rng(0).normal(size=(_N_PROBES, self.analysis.shape[1]))
+        probes = basis.forward(like(noise, whole))
+        images = xp.abs(basis.forward(self._gram(basis.inverse(probes / xp.abs(probes)))))
+        row_norms = xp.mean(images**2, axis=0) ** 0.5
+        if float(xp.max(xp.abs(images - row_norms))) <= 1e-5 * self._gain:  # It is diagonal.
+            return row_norms + 1e-3 * self._gain
+        shape, vector = row_norms + 0.1 * self._gain, self.analysis.probe()
+        for _ in range(_POWER_ITERATIONS):
+            vector = self._filter(1 / shape, self._gram(vector / xp.linalg.vector_norm(vector)))
+        bound = shape * (NORM_MARGIN * xp.linalg.vector_norm(vector))
+        return bound if float(xp.mean(xp.log(bound / whole))) < -0.5 else whole
+
+    def _gram(self, signals: Array) -> Array:
+        return self.measure_adjoint(self.measure(signals))
+
+    @cached_property
+    def _mean_gain(self) -> float:
+        values = self.measure(self.analysis.probe())
+        return float(inner(values, values)[0, 0]) / self.analysis.shape[1]
 
     def reduce(self, measurements: Array, settings: Settings) -> Data:
-        real = as_real(measurements, self._measurement.is_complex)
-        values = real
-        if settings.is_exact or (settings.max_error > 0 and self._inverts_cheaply()):
-            values = self.measure(self.pseudo_inverse(real))
-        return Data(values, inner(real - values, real - values))
+        values = measurements
+        if settings.is_exact or (settings.max_error > 0 and self._few_steps):
+            values = self.measure(self.pseudo_inverse(measurements))
+        return Data(values, inner(measurements - values, measurements - values))
 
     def measure(self, signals: Array) -> Array:
-        return as_real(self._measurement.forward(signals), self._measurement.is_complex)
+        return self._measurement.forward(signals)
 
     def measure_adjoint(self, values: Array) -> Array:
-        if not self._measurement.is_complex:
-            return self._measurement.adjoint(values)
-        xp, half = namespace(values), values.shape[1] // 2
-        values = xp.astype(values, xp.complex128)
-        return xp.real(self._measurement.adjoint(values[:, :half] + 1j * values[:, half:]))
+        return self._measurement.adjoint(values)
+
+    def is_invertible(self) -> bool:
+        if self._few_steps or self._n_values <= _MAX_GRAM_SIZE:
+            return True
+        values = self.measure(self.analysis.probe())
+        return bool(self._iterate_pseudo_inverse(values, _PATIENCE, 1e-6)[1][0, 0])
 
     def pseudo_inverse(self, values: Array) -> Array:
         if self._inverse_gram is not None:
@@ -206,19 +256,16 @@ class GeneralSystem(MatrixFreeSystem):
         return self._iterate_pseudo_inverse(values, self._few_steps or MAX_INNER_ITER)[0]
 
     def rough_pseudo_inverse(self, values: Array) -> Array:
-        if self._inverts_cheaply():
-            return self.pseudo_inverse(values)
-        return self._iterate_pseudo_inverse(values, _ROUGH_INVERSE_ITER)[0]
+        n_steps = self._few_steps or _ROUGH_INVERSE_ITER
+        return self._iterate_pseudo_inverse(values, n_steps)[0]
 
-    def _inverts_cheaply(self) -> bool:
-        return self._few_steps is not None or self._inverse_gram is not None
-
-    def _iterate_pseudo_inverse(self, values: Array, max_iter: int) -> tuple[Array, Array]:
-        def gram(signals: Array) -> Array:
-            return self.measure_adjoint(self.measure(signals))
-
+    def _iterate_pseudo_inverse(
+        self, values: Array, max_iter: int, accuracy: float | None = None
+    ) -> tuple[Array, Array]:
         back = self.measure_adjoint(values)
-        return conjugate_gradients(gram, lambda rows: rows, back, self._cutoff, max_iter)
+        return conjugate_gradients(
+            self._gram, lambda rows: rows, back, accuracy or self._cutoff, max_iter
+        )
 
     @cached_property
     def _few_steps(self) -> int | None:
@@ -231,26 +278,21 @@ class GeneralSystem(MatrixFreeSystem):
     def _inverse_gram(self) -> Array | None:
         if self._few_steps or self._n_values > _MAX_GRAM_SIZE:
             return None
-        xp = namespace(self._bound)
-        identity = like(np.eye(self._n_values), self._bound)
+        xp = namespace(self.basis.bound)
+        identity = like(np.eye(self._n_values), self.basis.bound)
         parts = batches(self._n_values, 256 * self.analysis.shape[1])
         gram = xp.concat([self.measure(self.measure_adjoint(identity[part, :])) for part in parts])
         energies, axes = xp.linalg.eigh(gram)
         kept = xp.astype(energies > self._cutoff * energies[-1], energies.dtype)
         return (axes * divide(kept, energies)) @ axes.T
 
-    def descend(self, gradient: Array, values: Array, balance: Array) -> tuple[Array, Array]:
-        response = 1 / (self._bound + balance * self._gain)
-        step = self._filter(response, gradient + self.measure_adjoint(values))
-        return step, self.measure(step)
-
     def _preconditioner(self, alpha: Array | None) -> Callable[[Array], Array]:
         """Stand in for the measurements by a multiple of the identity."""
         shift = self._mean_gain / self.natural_alpha
         if alpha is not None:
             shift = 1 / (1 / shift + alpha / self._mean_gain)
-            return partial(self._filter, 1 / (self._bound + shift))
-        response = 1 / (self._bound + shift)
+            return partial(self._filter, 1 / (self.basis.bound + shift))
+        response = 1 / (self.basis.bound + shift)
         return lambda rows: self._unseen(self._filter(response, self._unseen(rows)))
 
     def _unseen(self, signals: Array) -> Array:

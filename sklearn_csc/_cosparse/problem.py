@@ -1,11 +1,15 @@
 """What every cosparse solver is given: a pair of operators, data, and the settings."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 from .._optim.conjugate_gradients import inner
-from .._runtime.arrays import Array, divide, namespace
+from .._runtime.arrays import Array, divide, is_host, namespace, zeros
 from .analysis import Analysis, at_least
+from .basis import Basis
+
+NewtonSolver: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
 class Settings(NamedTuple):
@@ -16,7 +20,7 @@ class Settings(NamedTuple):
     tol: float
     max_iter: int
     precision: float
-    """The relative rounding error of the data as the user passed it. Solvers work in float64."""
+    """The relative rounding error of the data as the user passed it."""
     cosparsity: int | None = None
     selection_factor: float | None = None
     rows_per_step: int | None = None
@@ -43,6 +47,9 @@ class System(ABC):
     """
 
     analysis: Analysis
+    basis: Basis
+    """Where the Gram matrices of both operators have diagonal bounds. It holds the analysis'."""
+    measurement_bound: Array
     n_measurements: int
     """The number of independent real measurements, or a bound on it."""
     natural_alpha: float
@@ -52,7 +59,7 @@ class System(ABC):
 
     @abstractmethod
     def reduce(self, measurements: Array, settings: Settings) -> Data:
-        """Change coordinates. For an exact fit, some signal must have exactly the new values."""
+        """Take real rows to the coordinates. For an exact fit, some signal must have the values."""
 
     @abstractmethod
     def measure(self, signals: Array) -> Array:
@@ -66,13 +73,15 @@ class System(ABC):
     def pseudo_inverse(self, values: Array) -> Array:
         """Return signals that have these measurements."""
 
-    @abstractmethod
-    def descend(self, gradient: Array, values: Array, balance: Array) -> tuple[Array, Array]:
-        """Divide ``gradient + M' values`` by a bound on ``A'A + balance M'M``.
+    def precondition(self, gradient: Array, balance: Array) -> Array:
+        """Divide by a bound on ``A'A + balance M'M``, for analysis ``A`` and measurement ``M``."""
+        curvatures = self.basis.bound + balance * self.measurement_bound
+        return self.basis.inverse(self.basis.forward(gradient) * (1 / curvatures))
 
-        ``A`` is the analysis and ``M`` the measurement operator. The result's measurements are
-        returned with it.
-        """
+    def descend(self, gradient: Array, values: Array, balance: Array) -> tuple[Array, Array]:
+        """Precondition ``gradient + M' values``, and return the result with its measurements."""
+        step = self.precondition(gradient + self.measure_adjoint(values), balance)
+        return step, self.measure(step)
 
     @abstractmethod
     def least_squares(
@@ -92,6 +101,24 @@ class System(ABC):
     @abstractmethod
     def has_blind_spot(self) -> bool:
         """Tell whether a non-zero signal was found in the null spaces of both operators."""
+
+    def is_invertible(self) -> bool:
+        """Tell whether the pseudo-inverse comes at a bearable cost."""
+        return True
+
+    @property
+    def in_single_precision(self) -> "System":
+        """The same system for iterations on single precision data, if that is faster."""
+        return self
+
+    def flattest(self, data: Data) -> Array:
+        """Return the constants that fit best if constants have no coefficients, and else zeros."""
+        xp, constants = namespace(data.values), self.analysis.free_constants
+        signals = zeros((data.values.shape[0], self.analysis.shape[1]), data.values)
+        if constants is None:
+            return signals
+        measured = self.measure(constants)
+        return data.values @ xp.linalg.pinv(measured) @ constants
 
     def smoothest(self, data: Data, alpha: Array | None, accuracy: float) -> Array:
         """Solve the least-squares problem with all weights one, where every solver starts."""
@@ -125,9 +152,11 @@ class System(ABC):
         residual = self.measure(signals) - data.values
         if settings.is_exact:
             return signals - self.pseudo_inverse(residual)
+        excess = at_least(inner(residual, residual) - allowance(data, settings), 0.0)
+        if is_host(excess) and not excess.any():
+            return signals
         direction = self.rough_pseudo_inverse(residual)
         change = self.measure(direction)
-        excess = at_least(inner(residual, residual) - allowance(data, settings), 0.0)
         slope, curvature = inner(residual, change), inner(change, change)
         root = divide(excess, slope + at_least(slope**2 - curvature * excess, 0.0) ** 0.5)
         length = namespace(root).minimum(root, divide(slope, curvature))

@@ -21,7 +21,9 @@ class Adam:
         for name, gradient in gradients.items():
             momentum, power = self._moments.get(name, (0.0, 0.0))
             momentum = _MOMENTUM_DECAY * momentum + (1 - _MOMENTUM_DECAY) * gradient
-            power = _POWER_DECAY * power + (1 - _POWER_DECAY) * gradient**2
+            power = (
+                _POWER_DECAY * power + (1 - _POWER_DECAY) * namespace(gradient).abs(gradient) ** 2
+            )
             self._moments[name] = momentum, power
             spread = namespace(power).sqrt(power / (1 - _POWER_DECAY**self._n_steps)) + _FLOOR
             directions[name] = momentum / (1 - _MOMENTUM_DECAY**self._n_steps) / spread

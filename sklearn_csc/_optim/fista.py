@@ -3,7 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._runtime.arrays import Array, namespace, per_sample, sample_sum, zeros
+from .._runtime.arrays import (
+    Array,
+    is_complex,
+    namespace,
+    per_sample,
+    real_dtype,
+    sample_sum,
+    zeros,
+)
 from .solution import Solution
 from .stopping import Certificate, iterate
 
@@ -26,7 +34,7 @@ def fista(
     accelerated: bool = True,
     check_every: int = 10,
 ) -> Solution:
-    """Minimise a smooth term plus a penalty over real unknowns; plain ISTA unless ``accelerated``.
+    """Minimise a smooth term plus a penalty; plain ISTA unless ``accelerated``.
 
     ``descend(point, data)`` takes one proximal gradient step, and ``certify(point, data)`` gives
     the duality gap. ``data`` is an array or a named tuple of arrays, samples first.
@@ -38,7 +46,8 @@ def fista(
         if not accelerated:
             return state._replace(estimate=estimate, lookahead=estimate)
         move = estimate - state.estimate
-        uphill = sample_sum((state.lookahead - estimate) * move) > 0
+        back = state.lookahead - estimate
+        uphill = sample_sum(xp.real(xp.conj(back) * move) if is_complex(move) else back * move) > 0
         inertia = xp.where(uphill, xp.ones_like(state.inertia), state.inertia)
         next_inertia = (1 + xp.sqrt(1 + 4 * inertia**2)) / 2
         lookahead = estimate + per_sample((inertia - 1) / next_inertia, move) * move
@@ -47,7 +56,7 @@ def fista(
     return iterate(
         step,
         lambda state: certify(state.estimate, state.data),
-        _State(data, start, start, zeros((start.shape[0],), start) + 1),
+        _State(data, start, start, zeros((start.shape[0],), start, real_dtype(start)) + 1),
         tol=tol,
         max_iter=max_iter,
         check_every=check_every,

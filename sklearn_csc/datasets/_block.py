@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arguments import check_number, check_rng
+from .._base.arguments import check_flag, check_number, check_rng
 from .._block.blocks import root_mean_square
-from .._block.simulation import draw_pairs
+from .._block.simulation import draw_pairs, standard_normal
 from .._runtime.memory import require_memory
 from ..operators._linear_map import check_operator
 from ..operators._structured import Circulant
@@ -75,6 +75,7 @@ def make_block_sparse_signals(
     n_vectors: int = 1,
     sparsity: float = 0.1,
     snr: float | None = None,
+    complex_signal: bool = False,
     random_state: Any = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw signals whose blocks are zero or standard Gaussian, and measure them.
@@ -94,6 +95,9 @@ def make_block_sparse_signals(
     snr : float, default=None
         The power of the clean measurements over that of the white Gaussian noise added to them,
         in dB and over all samples. ``None`` adds no noise.
+    complex_signal : bool, default=False
+        Whether the signals and the noise are circular complex Gaussian. ``measurement`` may then be
+        complex.
     random_state : int, RandomState, Generator or None, default=None
 
     Returns
@@ -107,11 +111,19 @@ def make_block_sparse_signals(
     check_number("n_vectors", n_vectors, at_least=1, integer=True)
     check_number("sparsity", sparsity, above=0, at_most=1)
     check_number("snr", snr, at_least=-300, optional=True)
-    operator, rng = check_operator("measurement", measurement), check_rng(random_state)
-    measurements, signals = draw_pairs(n_samples, operator, block_size, n_vectors, sparsity, rng)
+    check_flag("complex_signal", complex_signal)
+    operator = check_operator(
+        "measurement", measurement, allow_complex=complex_signal, cure="Pass complex_signal=True."
+    )
+    rng = check_rng(random_state)
+    measurements, signals = draw_pairs(
+        n_samples, operator, block_size, n_vectors, sparsity, rng, complex_signal
+    )
     if snr is not None:
         noise_std = root_mean_square(measurements) * 10 ** (-snr / 20)
-        measurements = measurements + noise_std * rng.standard_normal(measurements.shape)
+        measurements = measurements + noise_std * standard_normal(
+            measurements.shape, rng, complex_signal
+        )
     return _vectors_last(measurements), _vectors_last(signals)
 
 

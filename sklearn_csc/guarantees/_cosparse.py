@@ -12,6 +12,7 @@ from .._cosparse.analysis import Analysis, check_same_signals, connected_regions
 from .._runtime.arrays import Array, namespace, stays_on_device, to_host
 from .._runtime.memory import require_memory
 from ..operators._linear_map import LinearMap, Operator, check_operator
+from ..operators._stack import check_analysis, stacked
 
 
 def cosupport(analysis: Any, signals: Any, *, tol: float = 1e-6) -> Array:
@@ -31,7 +32,7 @@ def cosupport(analysis: Any, signals: Any, *, tol: float = 1e-6) -> Array:
     cosupport : array of bool, of shape (n_rows,) or (n_samples, n_rows)
     """
     check_number("tol", tol, at_least=0)
-    operator, values = check_operator("analysis", analysis), as_float_array("signals", signals)
+    operator, values = stacked(check_analysis(analysis)), as_float_array("signals", signals)
     xp, n_features = namespace(values), operator.shape[1]
     is_batch = values.ndim > 1 and math.prod(values.shape[1:]) == n_features
     if 0 in values.shape or (not is_batch and math.prod(values.shape) != n_features):
@@ -72,7 +73,7 @@ def cosupport_dimension(analysis: Any, cosupport: Any) -> int:
     -------
     dimension : int
     """
-    operator = check_operator("analysis", analysis)
+    operator = stacked(check_analysis(analysis))
     rows = _check_cosupport(cosupport, operator.shape[0])
     if is_difference(operator):
         return int(connected_regions(operator, rows).max()) + 1
@@ -166,7 +167,7 @@ def analysis_erc(measurement: Any, analysis: Any, cosupport: Any) -> float:
         Infinite if even the known cosupport would not determine the signal.
     """
     measurement = check_operator("measurement", measurement, allow_complex=True)
-    analysis = check_operator("analysis", analysis)
+    analysis = stacked(check_analysis(analysis))
     check_same_signals(measurement, analysis)
     rows = _check_cosupport(cosupport, analysis.shape[0])
     require_memory(32.0 * max(analysis.shape) ** 2, f"The condition for shape {analysis.shape}")

@@ -10,7 +10,7 @@ import scipy.sparse
 from .._base.arguments import check_number, check_option, check_shape
 from .._base.conversion import as_float_array
 from .._runtime.arrays import Array, namespace, stays_on_device, to_host, zeros
-from ._linear_map import LinearMap
+from ._linear_map import LinearMap, PreparedOperator
 from ._row_operator import Product, RowOperator
 
 
@@ -26,11 +26,15 @@ class FiniteDifference(RowOperator):
         The grid, with one to three axes.
     boundary : {"valid", "circular"}, default="valid"
         With ``"circular"`` the last entry of an axis also neighbours the first.
+    spacing : float or tuple of float, default=None
+        The distance between neighbours along each axis, by which its differences are divided.
+        Give it for voxels that are not cubes. ``None`` is one.
 
     Attributes
     ----------
     signal_shape : tuple of int
         The grid. ``shape`` is that of the matrix, as for every ``LinearOperator``.
+    spacing : tuple of float, or None
 
     Examples
     --------
@@ -38,10 +42,16 @@ class FiniteDifference(RowOperator):
     array([0., 2., 0.])
     """
 
-    def __init__(self, shape: int | Sequence[int], *, boundary: str = "valid") -> None:
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        boundary: str = "valid",
+        spacing: float | Sequence[float] | None = None,
+    ) -> None:
         check_option("boundary", boundary, ("valid", "circular"))
         self.signal_shape = check_shape("shape", shape)
-        self.boundary = boundary
+        self.boundary, self.spacing = boundary, _check_spacing(spacing, len(self.signal_shape))
         n_rows = sum(math.prod(band) for band in self._band_shapes())
         super().__init__(np.float64, (n_rows, math.prod(self.signal_shape)))
 
@@ -73,11 +83,16 @@ class FiniteDifference(RowOperator):
         return [(grids[_tail(axis)], grids[_head(axis)]) for axis in range(1, grids.ndim)]
 
     def _forward_rows(self, rows: Array) -> Array:
-        return self._join([far - near for far, near in self._neighbours(rows)])
+        return self._join(self._over_spacing([far - near for far, near in self._neighbours(rows)]))
+
+    def _over_spacing(self, bands: list[Array]) -> list[Array]:
+        if self.spacing is None:
+            return bands
+        return [band / step for band, step in zip(bands, self.spacing, strict=True)]
 
     def _adjoint_rows(self, rows: Array) -> Array:
         xp, grids = namespace(rows), zeros((rows.shape[0], *self.signal_shape), rows)
-        for axis, band in enumerate(self._split(rows), start=1):
+        for axis, band in enumerate(self._over_spacing(self._split(rows)), start=1):
             if self.boundary == "circular":
                 grids += xp.roll(band, 1, axis=axis) - band
             else:
@@ -85,14 +100,14 @@ class FiniteDifference(RowOperator):
                 grids[_head(axis)] -= band
         return xp.reshape(grids, (rows.shape[0], self.shape[1]))
 
-    def _gradient_lengths(self, differences: Array) -> Array:
-        """Replace each difference by the Euclidean norm of all that start at the same entry."""
-        xp = namespace(differences)
-        squares = zeros((differences.shape[0], *self.signal_shape), differences)
+    def _gradient_lengths(self, energies: Array) -> Array:
+        """Replace each squared difference by the norm of all that start at the same entry."""
+        xp = namespace(energies)
+        squares = zeros((energies.shape[0], *self.signal_shape), energies)
         axes = range(1, squares.ndim)
         starts = [_head(axis) if self.boundary == "valid" else ... for axis in axes]
-        for start, band in zip(starts, self._split(differences), strict=True):
-            squares[start] += band * band
+        for start, band in zip(starts, self._split(energies), strict=True):
+            squares[start] += band
         lengths = xp.sqrt(squares)
         return self._join([lengths[start] for start in starts])
 
@@ -107,8 +122,26 @@ class FiniteDifference(RowOperator):
     def _power_spectrum(self) -> np.ndarray:
         """Return the circular Laplacian's eigenvalues, on the real transform's half grid."""
         *leading, last = self.signal_shape
-        waves = np.ix_(*map(np.fft.fftfreq, leading), np.fft.rfftfreq(last))
-        return np.asarray(sum(4 * np.sin(np.pi * frequency) ** 2 for frequency in waves))
+        return self._laplacian_response([*map(np.fft.fftfreq, leading), np.fft.rfftfreq(last)])
+
+    def _laplacian_response(self, frequencies: list[np.ndarray]) -> np.ndarray:
+        """Return the Gram matrix's gain on a grid of frequencies, in cycles for each entry."""
+        gains = self._over_spacing([2 * np.sin(np.pi * each) for each in np.ix_(*frequencies)])
+        return np.asarray(sum(gain**2 for gain in gains))
+
+
+def _check_spacing(spacing: Any, n_axes: int) -> tuple[float, ...] | None:
+    if spacing is None:
+        return None
+    steps = tuple(spacing) if np.iterable(spacing) else (spacing,) * n_axes
+    if len(steps) != n_axes:
+        raise ValueError(
+            f"spacing={spacing!r} does not suit a shape with {n_axes} axes. Pass one positive "
+            "number for each axis."
+        )
+    for step in steps:
+        check_number("spacing", step, at_least=1e-15, at_most=1e15)
+    return tuple(map(float, steps))
 
 
 def _head(axis: int) -> Any:
@@ -119,7 +152,7 @@ def _tail(axis: int) -> Any:
     return (*[slice(None)] * axis, slice(1, None), ...)
 
 
-class GraphDifference(RowOperator):
+class GraphDifference(PreparedOperator):
     """Differences across the edges of a graph: ``weight * (x[j] - x[i])`` for edge ``(i, j)``.
 
     Parameters
@@ -152,12 +185,6 @@ class GraphDifference(RowOperator):
         entries = np.outer(self.weights, [-1, 1]).ravel()
         starts = np.arange(0, self.edges.size + 1, 2)
         self._matrix = scipy.sparse.csr_array((entries, self.edges.flatten(), starts), self.shape)
-
-    def _forward_rows(self, rows: Array) -> Array:
-        return LinearMap(self, rows).forward(rows)
-
-    def _adjoint_rows(self, rows: Array) -> Array:
-        return LinearMap(self, rows).adjoint(rows)
 
     def _products(self, reference: Array) -> tuple[Product, Product]:
         linear = LinearMap(self._matrix, reference)

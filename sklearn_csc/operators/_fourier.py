@@ -1,17 +1,29 @@
 """Samples of the discrete Fourier transform."""
 
-from functools import partial
+import warnings
 from typing import Any
 
 import numpy as np
+from scipy.special import bdtrc
 
 from .._base.arguments import check_flag, check_number
-from .._runtime.arrays import Array, complex_dtype, like, namespace, stays_on_device, to_host, zeros
+from .._base.conversion import as_float_array
+from .._runtime.arrays import (
+    Array,
+    complex_dtype,
+    is_host,
+    like,
+    namespace,
+    stays_on_device,
+    to_host,
+    zeros,
+)
 from .._runtime.memory import require_memory
-from ._row_operator import Product, RowOperator
+from ._linear_map import PreparedOperator
+from ._row_operator import Product, fft_of
 
 
-class PartialFourier(RowOperator):
+class PartialFourier(PreparedOperator):
     """The measurements ``fftn(x, norm="ortho")[mask]`` of a flattened signal, image or volume.
 
     The rows are orthonormal, and the adjoint is back-projection with zeros elsewhere.
@@ -30,44 +42,137 @@ class PartialFourier(RowOperator):
     """
 
     def __init__(self, mask: Any) -> None:
-        values = np.asarray(to_host(mask) if stays_on_device(mask) else mask)
-        if not 1 <= values.ndim <= 3 or not np.isin(values, (0, 1)).all() or not values.any():
-            raise ValueError(
-                f"mask has shape {values.shape} and type {values.dtype}. Pass a boolean array "
-                "with one to three axes and at least one True entry."
-            )
-        self.mask = values.astype(bool)
+        self.mask = _check_mask(mask)
         self.signal_shape = self.mask.shape
         super().__init__(np.complex128, (int(self.mask.sum()), self.mask.size))
 
-    def _forward_rows(self, rows: Array) -> Array:
-        return self._sample(like(np.flatnonzero(self.mask), rows), rows)
+    def _products(self, reference: Array) -> tuple[Product, Product]:
+        sampling = _Sampling(self.mask, reference)
+        return sampling.sample, sampling.back_project
 
-    def _adjoint_rows(self, rows: Array) -> Array:
-        return self._back_project(self._sources(rows), rows)
+    def _squared_norm_bound(self) -> float:
+        return 1.0
+
+
+class MultiCoilFourier(PreparedOperator):
+    """Parallel MRI: the Fourier samples that several coils take of a flattened image or volume.
+
+    The output is ``fftn(sensitivities * x, norm="ortho")[:, mask].ravel()``, with the transform
+    over the spatial axes: all samples of the first coil, then those of the second, and so on.
+
+    Parameters
+    ----------
+    mask : array-like of bool, with one to three axes
+        The frequencies measured, in unshifted order: entry zero is the mean.
+    sensitivities : array-like of shape (n_coils, *mask.shape)
+        Each coil's complex gain at each entry of the image.
+
+    Attributes
+    ----------
+    mask : ndarray of bool
+    sensitivities : ndarray of complex
+    signal_shape : tuple of int
+        The shape of the mask. ``shape`` is that of the matrix, as for every ``LinearOperator``.
+
+    Notes
+    -----
+    Scanners, BART and SigPy store k-space with the mean at its centre. Apply ``np.fft.ifftshift``
+    over the spatial axes to the k-space, the mask and the sensitivities, and ``np.fft.fftshift``
+    to the image recovered.
+    """
+
+    def __init__(self, mask: Any, sensitivities: Any) -> None:
+        self.mask = _check_mask(mask)
+        self.signal_shape = self.mask.shape
+        gains = to_host(as_float_array("sensitivities", sensitivities, allow_complex=True))
+        if gains.shape[1:] != self.mask.shape or not len(gains):
+            raise ValueError(
+                f"sensitivities has shape {gains.shape} and mask has shape {self.mask.shape}. "
+                "Pass one map of the mask's shape for each coil, with the coils on the first axis."
+            )
+        self.sensitivities = np.array(gains, complex_dtype(gains), order="C")
+        super().__init__(np.complex128, (len(gains) * int(self.mask.sum()), self.mask.size))
 
     def _products(self, reference: Array) -> tuple[Product, Product]:
-        measured, sources = like(np.flatnonzero(self.mask), reference), self._sources(reference)
-        return partial(self._sample, measured), partial(self._back_project, sources)
+        xp, sampling = namespace(reference), _Sampling(self.mask, reference)
+        gains = like(self.sensitivities.reshape(-1, self.mask.size), reference)
+        conjugates, n_coils = xp.conj(gains), gains.shape[0]
 
-    def _sources(self, reference: Array) -> Array:
-        """Number the measured frequencies from one, and give the others zero."""
-        return like(np.cumsum(self.mask) * self.mask.ravel(), reference)
+        def forward(rows: Array) -> Array:
+            samples = sampling.sample(rows[:, None, :] * gains, is_scratch=True)
+            return xp.reshape(samples, (rows.shape[0], -1))
 
-    def _sample(self, measured: Array, rows: Array) -> Array:
-        xp = namespace(rows)
-        return xp.take(self._transform(xp.fft.fftn, rows), measured, axis=1)
+        def adjoint(rows: Array) -> Array:
+            images = sampling.back_project(xp.reshape(rows, (rows.shape[0] * n_coils, -1)))
+            images = xp.reshape(images, (rows.shape[0], n_coils, -1))
+            images *= conjugates
+            return xp.sum(images, axis=1)
 
-    def _back_project(self, sources: Array, rows: Array) -> Array:
+        return forward, adjoint
+
+    def _squared_norm_bound(self) -> float:
+        return float(np.sum(np.abs(self.sensitivities) ** 2, axis=0, dtype=float).max())
+
+
+class _Sampling:
+    """A mask's Fourier samples of complex rows, on the device of ``reference``."""
+
+    def __init__(self, mask: np.ndarray, reference: Array) -> None:
+        self._grid, self._size, self._fft = mask.shape, mask.size, fft_of(reference)
+        self._measured = like(np.flatnonzero(mask), reference)
+        # The measured frequencies are numbered from one, and the others are zero.
+        self._sources = like(np.cumsum(mask) * mask.ravel(), reference)
+
+    def sample(self, rows: Array, is_scratch: bool = False) -> Array:
+        spectra = self._transform(self._fft.fftn, rows, is_scratch)
+        return namespace(rows).take(spectra, self._measured, axis=1)
+
+    def back_project(self, rows: Array) -> Array:
         xp = namespace(rows)
         padded = xp.concat([zeros((rows.shape[0], 1), rows), rows], axis=1)
-        return self._transform(xp.fft.ifftn, xp.take(padded, sources, axis=1))
+        return self._transform(self._fft.ifftn, xp.take(padded, self._sources, axis=1), True)
 
-    def _transform(self, transform: Any, rows: Array) -> Array:
-        xp = namespace(rows)
-        grids = xp.reshape(xp.astype(rows, complex_dtype(rows)), (-1, *self.signal_shape))
-        spectra = transform(grids, axes=tuple(range(1, grids.ndim)), norm="ortho")
-        return xp.reshape(spectra, rows.shape)
+    def _transform(self, transform: Any, rows: Array, is_scratch: bool) -> Array:
+        xp, options = namespace(rows), {"overwrite_x": is_scratch} if is_host(rows) else {}
+        grids = xp.reshape(rows, (-1, *self._grid))
+        spectra = transform(grids, axes=tuple(range(1, grids.ndim)), norm="ortho", **options)
+        return xp.reshape(spectra, (-1, self._size))
+
+
+def _check_mask(mask: Any) -> np.ndarray:
+    values = np.asarray(to_host(mask) if stays_on_device(mask) else mask)
+    if not 1 <= values.ndim <= 3 or not np.isin(values, (0, 1)).all() or not values.any():
+        raise ValueError(
+            f"mask has shape {values.shape} and type {values.dtype}. Pass a boolean array "
+            "with one to three axes and at least one True entry."
+        )
+    values = values.astype(bool)
+    if _looks_centred(values):
+        warnings.warn(
+            "mask looks centred: it is dense in its middle, which in unshifted order holds the "
+            "highest frequencies. For centred k-space, apply np.fft.ifftshift over the spatial "
+            "axes to the mask, the k-space and any sensitivities, and np.fft.fftshift to the "
+            "image recovered.",
+            stacklevel=3,
+        )
+    return values
+
+
+def _looks_centred(mask: np.ndarray) -> bool:
+    """Look for a box in the middle that is fuller than chance allows, and than at the origin."""
+    for axis in range(mask.ndim):  # Whole lines count once.
+        if (mask == mask.take([0], axis)).all():
+            mask = mask.take([0], axis)
+    for reach in np.unique(np.geomspace(1, max(max(mask.shape) // 8, 1), 8).astype(int)):
+        reaches = [min(reach, length // 8) for length in mask.shape]
+        middle, origin = (
+            each[np.ix_(*(np.arange(-r, r + 1) for r in reaches))]
+            for each in (np.fft.ifftshift(mask), mask)
+        )
+        chance = bdtrc(middle.sum() - 1, middle.size, mask.mean())
+        if middle.mean() > origin.mean() + 0.3 and chance < 2e-3:
+            return True
+    return False
 
 
 def radial_lines(size: int, n_lines: int, *, symmetric: bool = True) -> np.ndarray:

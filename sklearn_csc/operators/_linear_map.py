@@ -25,7 +25,7 @@ from .._runtime.arrays import (
 )
 from .._runtime.devices import to_device, to_gpu_sparse
 from .._runtime.memory import require_memory
-from ._row_operator import Product, RowOperator
+from ._row_operator import Product, RowOperator, conjugate
 
 Operator: TypeAlias = Any
 """A dense array, a CSR array, or an object with SciPy's ``LinearOperator`` protocol."""
@@ -33,7 +33,9 @@ Operator: TypeAlias = Any
 _POWER_ITERATIONS = 40
 
 
-def check_operator(name: str, value: Any, *, allow_complex: bool = False) -> Operator:
+def check_operator(
+    name: str, value: Any, *, allow_complex: bool = False, cure: str = "Pass a real operator."
+) -> Operator:
     """Validate a user's operator. The result is fit to be stored on an estimator.
 
     Dense and sparse arrays are copied; matrix-free operators are returned as they are.
@@ -52,7 +54,7 @@ def check_operator(name: str, value: Any, *, allow_complex: bool = False) -> Ope
             "at least one row and one column."
         )
     if is_complex_operator(operator) and not allow_complex:
-        raise ValueError(f"{name} has the complex type {operator.dtype}. Pass a real operator.")
+        raise ValueError(f"{name} has the complex type {operator.dtype}. {cure}")
     return operator
 
 
@@ -107,9 +109,13 @@ class LinearMap:
         if not hasattr(self.operator, "matvec"):
             return like(self.operator, self._reference)
         xp, reference = namespace(self._reference), self._reference
-        identity = xp.eye(min(self.shape), dtype=reference.dtype, device=device_of(reference))
-        if self.shape[0] < self.shape[1]:
-            return _conjugate(self.adjoint(identity))
+        # A user's complex operator may be linear over the reals only. Its adjoint then hides rows.
+        is_linear = isinstance(self.operator, RowOperator) or not self.is_complex
+        by_rows = is_linear and self.shape[0] < self.shape[1]
+        size = self.shape[0 if by_rows else 1]
+        identity = xp.eye(size, dtype=reference.dtype, device=device_of(reference))
+        if by_rows:
+            return conjugate(self.adjoint(identity))
         return self.forward(identity).T
 
     def probe(self) -> Array:
@@ -118,6 +124,10 @@ class LinearMap:
 
     def estimate_squared_norm(self) -> float:
         """Return the squared spectral norm, by power iteration: a few per cent low at worst."""
+        if isinstance(self.operator, RowOperator) and (
+            bound := self.operator._squared_norm_bound()
+        ):
+            return bound
         vector = self.probe()
         xp = namespace(vector)
         for _ in range(_POWER_ITERATIONS):
@@ -136,6 +146,16 @@ class LinearMap:
         return product(rows)
 
 
+class PreparedOperator(RowOperator):
+    """An operator with constants to prepare for a device. It writes ``_products`` alone."""
+
+    def _forward_rows(self, rows: Array) -> Array:
+        return LinearMap(self, rows).forward(rows)
+
+    def _adjoint_rows(self, rows: Array) -> Array:
+        return LinearMap(self, rows).adjoint(rows)
+
+
 def _check_protocol(name: str, operator: Any) -> Operator:
     cure = "Give it shape, matvec and rmatvec, as scipy.sparse.linalg.LinearOperator has."
     if len(getattr(operator, "shape", ())) != 2 or not hasattr(operator, "rmatvec"):
@@ -149,6 +169,13 @@ def _check_protocol(name: str, operator: Any) -> Operator:
     return operator
 
 
+def needs_matrix(operator: Operator, reference: Array) -> bool:
+    """Tell whether a matrix-free operator must be written out to act on arrays like these."""
+    if isinstance(operator, RowOperator) or not hasattr(operator, "matvec"):
+        return False
+    return not (is_host(reference) or _accepts_cupy(operator, reference))
+
+
 def _products(operator: Operator, reference: Array) -> tuple[Product, Product]:
     if isinstance(operator, RowOperator):
         return operator._products(reference)
@@ -157,16 +184,15 @@ def _products(operator: Operator, reference: Array) -> tuple[Product, Product]:
     if hasattr(operator, "matvec"):
         if is_host(reference) and _needs_cupy(operator):
             return partial(_through_gpu, operator.matvec), partial(_through_gpu, operator.rmatvec)
-        if is_host(reference) or _accepts_cupy(operator, reference):
-            return partial(_row_by_row, operator.matvec), partial(_row_by_row, operator.rmatvec)
+        if not needs_matrix(operator, reference):
+            matvec = operator.matvec
+            if is_complex_operator(operator) and _refuses_complex(operator, reference):
+                matvec = partial(_on_real_part, matvec)
+            return partial(_row_by_row, matvec), partial(_row_by_row, operator.rmatvec)
         operator = LinearMap(operator, np.empty(0)).dense()
     matrix = like(operator, reference)
-    conjugate = _conjugate(matrix)
-    return (lambda rows: rows @ matrix.T), (lambda rows: rows @ conjugate)
-
-
-def _conjugate(array: Array) -> Array:
-    return namespace(array).conj(array) if is_complex(array) else array
+    conjugated = conjugate(matrix)
+    return (lambda rows: rows @ matrix.T), (lambda rows: rows @ conjugated)
 
 
 def _accepts(operator: Operator, reference: Array) -> bool:
@@ -180,6 +206,19 @@ def _accepts(operator: Operator, reference: Array) -> bool:
     except Exception:  # Each library has its own error for a foreign array.
         return False
     return all(is_host(image) == is_host(reference) for image in images)
+
+
+def _refuses_complex(operator: Operator, reference: Array) -> bool:
+    """Tell whether ``matvec`` takes real vectors only, as one built on ``rfft`` does."""
+    try:
+        operator.matvec(zeros((operator.shape[1],), reference, complex_dtype(reference)))
+    except TypeError:
+        return True
+    return False
+
+
+def _on_real_part(matvec: Product, vector: Array) -> Array:
+    return matvec(namespace(vector).real(vector))
 
 
 def _accepts_cupy(operator: Operator, reference: Array) -> bool:

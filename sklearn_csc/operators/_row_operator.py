@@ -4,13 +4,32 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.fft
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._base.stored import Stored
-from .._runtime.arrays import Array, has_double, is_host, namespace, on_gpu_of, stays_on_device
+from .._runtime.arrays import (
+    Array,
+    has_double,
+    is_complex,
+    is_host,
+    namespace,
+    on_gpu_of,
+    stays_on_device,
+)
 
 Product: TypeAlias = Callable[[Array], Array]
+
+
+def conjugate(array: Array) -> Array:
+    """Return the complex conjugate, or a real array as it is."""
+    return namespace(array).conj(array) if is_complex(array) else array
+
+
+def fft_of(array: Array) -> Any:
+    """Return the FFT module for an array. On the CPU, SciPy's is faster than NumPy's."""
+    return scipy.fft if is_host(array) else namespace(array).fft
 
 
 class RowOperator(Stored, LinearOperator):
@@ -32,6 +51,17 @@ class RowOperator(Stored, LinearOperator):
         An operator with large constants overrides this, to move them to the device only once.
         """
         return self._forward_rows, self._adjoint_rows
+
+    def _power_spectrum(self) -> np.ndarray | None:
+        """Return a circular convolution that bounds the Gram matrix, if one is known.
+
+        The result holds its eigenvalues, on the real transform's half of ``signal_shape``.
+        """
+        return None
+
+    def _squared_norm_bound(self) -> float | None:
+        """Return a close bound on the squared spectral norm, if one is known."""
+        return None
 
     def matvec(self, x: Array) -> Array:
         """Apply the operator to a vector."""

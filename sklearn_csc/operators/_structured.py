@@ -8,12 +8,12 @@ from .._base.arguments import check_number
 from .._base.conversion import as_float_array
 from .._runtime.arrays import Array, like, to_host
 from .._runtime.memory import require_memory
-from ._linear_map import LinearMap, Operator
-from ._row_operator import Product, RowOperator
+from ._linear_map import LinearMap, Operator, PreparedOperator
+from ._row_operator import Product
 from ._weight_maps import CyclicMap, MatrixMap, WeightMap
 
 
-class _Convolution(RowOperator):
+class _Convolution(PreparedOperator):
     """The first columns of the circulant matrix of a kernel padded with zeros."""
 
     def __init__(self, kernel: np.ndarray, shape: tuple[int, int]) -> None:
@@ -27,13 +27,7 @@ class _Convolution(RowOperator):
 
     def _map(self, reference: Array) -> CyclicMap:
         column = np.pad(self.kernel, (0, self.shape[0] - len(self.kernel)))
-        return CyclicMap(like(column, reference), self.shape)
-
-    def _forward_rows(self, rows: Array) -> Array:
-        return LinearMap(self, rows).forward(rows)
-
-    def _adjoint_rows(self, rows: Array) -> Array:
-        return LinearMap(self, rows).adjoint(rows)
+        return CyclicMap(like(column, reference, reference.dtype), self.shape)
 
     def _products(self, reference: Array) -> tuple[Product, Product]:
         cyclic = self._map(reference)
@@ -99,10 +93,13 @@ class Toeplitz(_Convolution):
 
 
 def as_weight_map(operator: Operator, reference: Array) -> WeightMap:
-    """Return a checked operator as a kernel if it is a convolution, and else as a matrix."""
+    """Return a checked operator as a kernel if it is a convolution, and else as a matrix.
+
+    It takes the type of ``reference``, real or complex.
+    """
     if isinstance(operator, _Convolution):
         return operator._map(reference)
-    return MatrixMap(LinearMap(operator, reference).dense())
+    return MatrixMap(like(LinearMap(operator, reference).dense(), reference, reference.dtype))
 
 
 def as_map(operator: Operator, reference: Array) -> CyclicMap | LinearMap:

@@ -10,13 +10,13 @@ import numpy as np
 from .._base.arguments import check_flag, check_number, check_option, check_shape
 from .._runtime.arrays import Array, like, namespace
 from .._runtime.memory import require_memory
-from ._linear_map import LinearMap
-from ._row_operator import Product, RowOperator
+from ._linear_map import PreparedOperator
+from ._row_operator import Product, fft_of
 
 _VANISHING_MOMENTS = {"haar": 1} | {f"db{order}": order for order in range(1, 11)}
 
 
-class UndecimatedWavelet(RowOperator):
+class UndecimatedWavelet(PreparedOperator):
     """The shift-invariant wavelet transform of a flattened signal, image or volume.
 
     The output is one band after another, each the size of the signal: the ``2**n_axes - 1``
@@ -59,12 +59,6 @@ class UndecimatedWavelet(RowOperator):
         bands = _band_responses(grid, _daubechies(_VANISHING_MOMENTS[wavelet]), n_levels)
         self._responses = np.stack(bands if approximation else bands[:-1])
 
-    def _forward_rows(self, rows: Array) -> Array:
-        return LinearMap(self, rows).forward(rows)
-
-    def _adjoint_rows(self, rows: Array) -> Array:
-        return LinearMap(self, rows).adjoint(rows)
-
     def _products(self, reference: Array) -> tuple[Product, Product]:
         xp, responses = namespace(reference), like(self._responses, reference)
 
@@ -80,11 +74,13 @@ class UndecimatedWavelet(RowOperator):
     def _spectra(self, rows: Array) -> Array:
         xp = namespace(rows)
         bands = xp.reshape(rows, (rows.shape[0], -1, *self.signal_shape))
-        return xp.fft.rfftn(bands, axes=tuple(range(2, bands.ndim)))
+        return fft_of(rows).rfftn(bands, axes=tuple(range(2, bands.ndim)))
 
     def _signals(self, spectra: Array) -> Array:
         xp = namespace(spectra)
-        bands = xp.fft.irfftn(spectra, s=self.signal_shape, axes=tuple(range(2, spectra.ndim)))
+        bands = fft_of(spectra).irfftn(
+            spectra, s=self.signal_shape, axes=tuple(range(2, spectra.ndim))
+        )
         return xp.reshape(bands, (spectra.shape[0], -1))
 
     def _power_spectrum(self) -> np.ndarray:

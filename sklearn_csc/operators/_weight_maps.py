@@ -1,17 +1,19 @@
 """Linear maps that are given by trainable coefficients: a whole matrix, or one cyclic kernel.
 
 Both kinds act on the last axis of an array and have the same methods, so that a network keeps
-the structure of its measurement operator without knowing which one it is.
+the structure of its measurement operator without knowing which one it is. Coefficients and
+arrays are both real or both complex.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeAlias
+from functools import cached_property
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
-import scipy.fft
 
-from .._runtime.arrays import Array, is_host, like, namespace
+from .._runtime.arrays import Array, is_complex, like, namespace
 from .._runtime.memory import require_memory
+from ._row_operator import conjugate, fft_of
 
 
 class Spectrum(NamedTuple):
@@ -31,6 +33,10 @@ class MatrixMap:
         self.coefficients = coefficients
         self.shape = (int(coefficients.shape[0]), int(coefficients.shape[1]))
 
+    @cached_property
+    def _conjugate(self) -> Array:
+        return conjugate(self.coefficients)
+
     def similar(self, coefficients: Array) -> Self:
         """Return a map of the same kind with other coefficients."""
         return type(self)(coefficients)
@@ -47,11 +53,11 @@ class MatrixMap:
         return on_rows(lambda rows: rows @ self.coefficients.T, inputs)
 
     def adjoint(self, outputs: Array) -> Array:
-        return on_rows(lambda rows: rows @ self.coefficients, outputs)
+        return on_rows(lambda rows: rows @ self._conjugate, outputs)
 
     def gradient(self, outputs: Array, inputs: Array) -> Array:
         """Differentiate the inner product of ``outputs`` and ``forward(inputs)``."""
-        return _rows(outputs).T @ _rows(inputs)
+        return _rows(outputs).T @ conjugate(_rows(inputs))
 
     def map_columns(self, function: Callable[[Array], Array]) -> Self:
         """Return the map followed by ``function``, which is a filter of its spectrum."""
@@ -64,7 +70,7 @@ class MatrixMap:
         basis, values, _ = np.linalg.svd(self.coefficients, full_matrices=False)
 
         def filter(outputs: Array, gains: np.ndarray) -> Array:
-            analysis = MatrixMap(like(basis.T, outputs))
+            analysis = MatrixMap(like(basis.conj().T, outputs))
             return analysis.adjoint(analysis.forward(outputs) * like(gains, outputs))
 
         return Spectrum(values, np.full(len(values), 1 / self.shape[1]), filter)
@@ -77,7 +83,10 @@ class CyclicMap:
         self.coefficients = coefficients
         self.shape = shape
         self._period = int(coefficients.shape[0])
-        self._fft: Any = scipy.fft if is_host(coefficients) else namespace(coefficients).fft
+        fft = fft_of(coefficients)
+        self._fft, self._inverse_fft = (
+            (fft.fft, fft.ifft) if is_complex(coefficients) else (fft.rfft, fft.irfft)
+        )
         self._response = self._transform(coefficients)
 
     def similar(self, coefficients: Array) -> Self:
@@ -102,7 +111,7 @@ class CyclicMap:
         """Differentiate the inner product of ``outputs`` and ``forward(inputs)``."""
         xp = namespace(inputs)
         products = self._transform(outputs) * xp.conj(self._transform(inputs))
-        return self._fft.irfft(xp.sum(_rows(products), axis=0), n=self._period)
+        return self._inverse_fft(xp.sum(_rows(products), axis=0), n=self._period)
 
     def map_columns(self, function: Callable[[Array], Array]) -> Self:
         """Return the map followed by ``function``, which is a filter of its spectrum."""
@@ -121,6 +130,7 @@ class CyclicMap:
     def spectrum(self) -> Spectrum:
         """Return the spectrum of the whole circulant matrix, which bounds the corner's."""
         is_paired = 2 * np.arange(len(self._response)) % self._period > 0
+        is_paired &= not is_complex(self.coefficients)
 
         def filter(outputs: Array, gains: np.ndarray) -> Array:
             on_device = self.similar(like(self.coefficients, outputs))
@@ -129,12 +139,12 @@ class CyclicMap:
         return Spectrum(np.abs(self._response), (1 + is_paired) / self._period, filter)
 
     def _transform(self, values: Array) -> Array:
-        return self._fft.rfft(values, n=self._period)
+        return self._fft(values, n=self._period)
 
     def _filter(self, values: Array, response: Array) -> Array:
         transformed = self._transform(values)
         transformed *= response
-        return self._fft.irfft(transformed, n=self._period)
+        return self._inverse_fft(transformed, n=self._period)
 
 
 WeightMap: TypeAlias = MatrixMap | CyclicMap

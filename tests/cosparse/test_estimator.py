@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_csc import CosparseRecovery
-from sklearn_csc._cosparse.holdout import hold_out
+from sklearn_csc._cosparse.missing import hold_out
 from sklearn_csc.operators import FiniteDifference, PartialFourier, radial_lines
 
 from helpers.checks import assert_passes_sklearn_checks, assert_same_values_on_device
@@ -88,7 +88,7 @@ def test_inverse_transform_measures():
 
 def test_score_is_the_error_on_measurements_left_out():
     measurement, analysis, _, X = frame_problem(noise=0.1)
-    held = hold_out(measurement, X)[2]
+    held = hold_out(measurement, X)
     signals = CosparseRecovery(measurement[~held], analysis, alpha=0.3).fit_transform(X[:, ~held])
     expected = -np.mean((signals @ measurement[held].T - X[:, held]) ** 2)
     score = CosparseRecovery(measurement, analysis, alpha=0.3).fit(X).score(X)
@@ -97,7 +97,8 @@ def test_score_is_the_error_on_measurements_left_out():
 
 def test_held_out_frequencies_take_their_conjugates_and_leave_the_mean():
     fourier = PartialFourier(radial_lines(15, 6))
-    mask = hold_out(fourier, np.ones((1, fourier.shape[0]), dtype=complex))[0].mask
+    mask = fourier.mask.copy()
+    mask[fourier.mask] = ~hold_out(fourier, np.ones((1, fourier.shape[0]), dtype=complex))
     assert mask[0, 0] and mask.sum() < fourier.mask.sum()
     np.testing.assert_array_equal(np.fft.fftshift(mask), np.fft.fftshift(mask)[::-1, ::-1])
 

@@ -9,7 +9,6 @@ from scipy.sparse.linalg import aslinearoperator
 
 from sklearn_csc import CosparseRecovery
 from sklearn_csc._cosparse import matrix_free_system
-from sklearn_csc._cosparse.solvers import catalogue as recover
 from sklearn_csc._runtime.arrays import device_of, to_host
 from sklearn_csc.datasets import shepp_logan_phantom
 from sklearn_csc.operators import (
@@ -31,18 +30,6 @@ from helpers.cosparse import (
 
 SOLVERS = ["l1", "gap", "reweighted"]
 FITS = [{}, {"alpha": 0.05}, {"max_error": 0.2}]
-
-
-@pytest.fixture
-def matrix_free(monkeypatch):
-    """Send small problems down the path of large ones."""
-    monkeypatch.setattr(recover, "_MOST_DENSE_ENTRIES", 0)
-
-
-@pytest.fixture(params=["dense", "matrix_free"])
-def either_path(request):
-    if request.param == "matrix_free":
-        request.getfixturevalue("matrix_free")
 
 
 def encode(problem, **options):

@@ -83,7 +83,7 @@ def test_a_series_as_a_column_warns(estimator):
         changed(estimator, **arguments).fit(X[:1].T)
     if hasattr(estimator, "channel_axis") and not hasattr(estimator, "dictionary"):
         with pytest.warns(UserWarning, match="single point.*channel_axis"):
-            changed(estimator, channel_axis=1).fit(X[..., None])
+            changed(estimator, channel_axis=1, **arguments).fit(X[..., None])
 
 
 @each({**CONVOLUTIONAL, **FILTERS})

@@ -69,6 +69,10 @@ OPERATORS = {
     "graph": operators.GraphDifference([[0, 1], [1, 3], [2, 0]], weights=[1.0, 2.0, 3.0]),
     "wavelet": operators.UndecimatedWavelet((4, 5), "db2", 2),
     "Fourier": operators.PartialFourier(operators.radial_lines(6, 2)),
+    "coils": operators.MultiCoilFourier(
+        operators.radial_lines(28, 8), np.exp(1j * np.linspace(0, 9, 1568)).reshape(2, 28, 28)
+    ),
+    "blur": operators.Blur([[0.1, 0.4, 0.2], [0.0, 0.2, 0.1]], (4, 4)),
     "circulant": operators.Circulant(_rng.normal(size=16)),
     "Toeplitz": operators.Toeplitz([1.0, -0.5, 0.2], 14),
 }
@@ -126,10 +130,20 @@ CASES = {
     "cosparse, graph": _cosparse(
         _fourier, _phantoms, analysis=operators.GraphDifference(_grid_edges), **_large
     ),
-    "cosparse, sparse arrays": _cosparse(_sampling, _long_steps, alpha=0.01),
+    "cosparse, sparse arrays": _cosparse(_sampling, _long_steps, alpha=0.01, signal_shape=(40, 40)),
+    "cosparse, coils": _cosparse(
+        OPERATORS["coils"],
+        datasets.shepp_logan_phantom(28).reshape(1, -1) * 1j,
+        alpha=0.01,
+        complex_signal=True,
+    ),
     "cosparse, deconvolution": _cosparse(OPERATORS["circulant"], _steps, max_error=0.1),
     "block lasso": Case(BlockLasso(_gaussian, n_vectors=2, alpha_ratio=0.5), _blocks[0]),
     "block lasso, identity": Case(BlockLasso(block_size=3), _steps),
+    "block lasso, complex": Case(
+        BlockLasso(1j * _gaussian, block_size=[3, 9, 4], n_vectors=2, complex_signal=True),
+        _blocks[0][:2] * (1 + 1j),
+    ),
     "block lasso, Toeplitz": Case(BlockLasso(OPERATORS["Toeplitz"], alpha_ratio=0.5), _steps),
     "block lasso, matrix-free": Case(
         BlockLasso(aslinearoperator(_gaussian.T), alpha_ratio=0.5), _steps

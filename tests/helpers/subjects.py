@@ -237,6 +237,7 @@ def _doors():
             0,
             lambda value: datasets.make_cosparse_signals(2, value, 9, random_state=0)[0],
         ),
+        "Blur": Door("kernel", X[0], 1, lambda kernel: _applied(operators.Blur(kernel, 7))),
         "Circulant": Door("kernel", X[0], 1, lambda kernel: _applied(operators.Circulant(kernel))),
         "Toeplitz": Door("kernel", X[0], 1, lambda kernel: _applied(operators.Toeplitz(kernel, 7))),
         "GraphDifference": Door(
@@ -261,6 +262,8 @@ OPERATORS = {
     "GraphDifference": operators.GraphDifference(np.c_[:22, 1:23]),
     "UndecimatedWavelet": operators.UndecimatedWavelet(23),
     "PartialFourier": operators.PartialFourier(np.arange(23) % 2),
+    "MultiCoilFourier": operators.MultiCoilFourier(np.arange(23) % 2, X[:2]),
+    "Blur": operators.Blur(ATOMS[0], 23),
     "Circulant": operators.Circulant(ATOMS[0], 23),
     "Toeplitz": operators.Toeplitz(ATOMS[0], 23),
 }
@@ -301,6 +304,8 @@ def _calls():
         ({"shape": 8}, operators.FiniteDifference, operators.UndecimatedWavelet),
         ({"edges": [[0, 1]]}, operators.GraphDifference),
         ({"mask": [1, 0]}, operators.PartialFourier),
+        ({"mask": [1, 0], "sensitivities": [[1, 1j]]}, operators.MultiCoilFourier),
+        ({"kernel": [1, 2], "shape": 5}, operators.Blur),
         ({"size": 8, "n_lines": 2}, operators.radial_lines),
         ({"kernel": [1, 2], "size": 5}, operators.Circulant, operators.Toeplitz),
         ({"x": X[0], "atom_shape": 4}, restoration.denoise, restoration.inpaint),

@@ -9,8 +9,10 @@ import scipy.sparse
 
 from sklearn_csc._runtime.arrays import device_of, to_host
 from sklearn_csc.operators import (
+    Blur,
     FiniteDifference,
     GraphDifference,
+    MultiCoilFourier,
     PartialFourier,
     UndecimatedWavelet,
     radial_lines,
@@ -24,6 +26,9 @@ OPERATORS = [
     GraphDifference([[0, 1], [3, 1], [2, 1]], 5, weights=[1, 2, 3]),
     UndecimatedWavelet((5, 6), "db2", 2),
     PartialFourier(radial_lines(7, 3)),
+    MultiCoilFourier(radial_lines(4, 2), np.exp(1j * np.arange(32).reshape(2, 4, 4))),
+    Blur([[1, 2, 3], [4, 5, 6]], (4, 5)),
+    FiniteDifference((4, 5), spacing=(2, 0.5)),
 ]
 
 

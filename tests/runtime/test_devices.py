@@ -89,7 +89,8 @@ def test_cuda_takes_and_returns_numpy_in_single_precision(name, cupy):
     case = CASES[name]
     estimator = case.fitted(single, device="cuda")
     result = quietly(estimator.transform, single(case.X))
-    assert (type(result), result.dtype) == (np.ndarray, np.float32)
+    dtype = np.complex64 if getattr(estimator, "complex_signal", False) else np.float32
+    assert (type(result), result.dtype) == (np.ndarray, dtype)
     assert_close(result, on_cpu(name)[1], max(case.error, 2e-3))
     assert b"cupy" not in pickle.dumps(estimator)
 

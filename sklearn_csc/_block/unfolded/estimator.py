@@ -17,10 +17,12 @@ from ..._base.estimator import atomic
 from ..._runtime.arrays import Array, like, namespace, to_host
 from ..._runtime.memory import batches, require_memory
 from ..._runtime.tasks import map_tasks, n_workers
+from ...operators._real_form import as_real
 from ...operators._structured import as_weight_map
 from ...operators._weight_maps import WeightMap
 from ..analytic_weights import precision_of
 from ..base import BlockEstimator, as_vectors
+from ..blocks import in_double
 from .inference import TrainedNetwork
 from .pairs import fit_prior, least_squares_operator, simulate_pairs
 from .support_refit import RefitPlan, refit_bytes
@@ -35,6 +37,7 @@ _ATTRIBUTES = {
     "onsager": "onsager_",
     "sharpness": "sharpness_",
     "gain": "gains_",
+    "extrapolation": "extrapolations_",
 }
 _SIMULATED_ENTRIES = 2**23
 
@@ -54,13 +57,16 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
     Parameters
     ----------
     measurement : array, sparse array or linear operator, default=None
-        Real, of shape (n_measurements, n_unknowns). A ``Circulant`` or ``Toeplitz`` is applied
-        by FFT and makes ``B`` and ``F`` convolutions; any other is used as a dense matrix.
+        Of shape (n_measurements, n_unknowns). A ``Circulant`` or ``Toeplitz`` is applied by
+        FFT and makes ``B`` and ``F`` convolutions; any other is used as a dense matrix.
         ``None`` estimates it from the training pairs by least squares.
     block_size : int, default=1
         The consecutive unknowns in a block. The last block may be shorter.
     n_vectors : int, default=1
         The measurement vectors in a sample, whose signals share their active blocks.
+    complex_signal : bool, default=False
+        Whether signals are complex, as for antenna arrays. ``measurement``, ``X`` and ``y`` then
+        may be, and ``B.T`` is the conjugate transpose.
     n_layers : int, default=6
     variant : str, default="analytic"
         What is trained besides the steps and thresholds. ``F`` is the identity unless named.
@@ -72,7 +78,8 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
     shrinkage : {"soft", "learned"}, default="soft"
         The paper's block soft threshold, or the more accurate multiplication of each block by
         ``gain * max(0, 1 - (cutoff / norm) ** sharpness)``, whose cutoff follows the size of
-        the sample's residual.
+        the sample's residual. The next layer then starts a trained distance beyond the result, on
+        the line from the shrinkage's input.
     training : {"joint", "layerwise"}, default="joint"
         All layers at once, or one after the other as in the paper. Both use Adam.
     debias : bool, default=False
@@ -92,9 +99,11 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
     learning_rate : float, default=0.1
         Adam's largest relative change of a scalar in one step. Matrices move more slowly.
     batch_size : int, default=None
-        The pairs in a step of Adam. ``None`` takes enough for about 2,000 blocks, and at least 4.
+        The pairs in a step of Adam. ``None`` takes enough for about 2,000 blocks, and at least 4;
+        for a large matrix, 32 vectors will do.
     validation_fraction : float, default=0.2
-        The pairs held out, up to 1,000. With 0 the training pairs choose the best state.
+        The pairs held out: up to 1,000, and fewer of long signals. With 0 the training pairs
+        choose the best state.
     device : {None, "cpu", "cuda"}, default=None
         Where to work. ``None`` works where the data is.
     n_jobs : int, default=None
@@ -118,7 +127,7 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
     thresholds_ : array of shape (n_layers,)
         In the signals' units. For the learned shrinkage, the cutoffs over the typical norm of a
         block of ``B.T (y - D x)``.
-    onsager_, sharpness_, gains_ : array of shape (n_layers,), or None
+    onsager_, sharpness_, gains_, extrapolations_ : array of shape (n_layers,), or None
         The scalars of ``variant="amp"`` and ``shrinkage="learned"``.
     nmse_ : array of shape (n_layers,)
         Each layer's squared error over the signals' energy on the validation pairs, in dB.
@@ -176,6 +185,7 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
         *,
         block_size: int = 1,
         n_vectors: int = 1,
+        complex_signal: bool = False,
         n_layers: int = 6,
         variant: str = "analytic",
         shrinkage: str = "soft",
@@ -216,7 +226,7 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
         data, vectors = self._check_measurements(X, "fit")
         rng = check_rng(self.random_state)
         pairs = self._check_pairs(data, vectors, y)
-        operator = as_weight_map(self.measurement_, np.empty(0))
+        operator = as_weight_map(self.measurement_, self._in_field(np.empty(0)))
         _require_nonzero("measurement", operator.coefficients)
         self._require_room_for_training(operator)
         precision = max(precision_of(self.measurement_), precision_of(data))
@@ -304,12 +314,15 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
         -------
         score : float
         """
-        estimate = to_host(self._recover(X, "score")).astype(np.float64)
-        signals = to_host(as_float_array("y", y)).astype(np.float64)
+        estimate = in_double(to_host(self._recover(X, "score")))
+        is_complex = self._as_fitted("complex_signal")
+        signals = in_double(to_host(as_float_array("y", y, allow_complex=is_complex)))
         _check_signals(signals, len(estimate), self.block_shape_[1], self.measurement_.shape)
         if sample_weight is not None:
             sample_weight = to_host(as_float_array("sample_weight", sample_weight))
-        flat = signals.reshape(estimate.shape)
+        flat, estimate = (
+            as_real(each.reshape(estimate.shape), is_complex) for each in (signals, estimate)
+        )
         return float(
             r2_score(flat, estimate, sample_weight=sample_weight, multioutput="variance_weighted")
         )
@@ -347,7 +360,9 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
         _require_nonzero("X", data)
         pairs = None
         if y is not None:
-            y = like(as_float_array("y", y), vectors)
+            y = self._in_field(
+                like(as_float_array("y", y, allow_complex=self.complex_signal), vectors)
+            )
             shape = None if operator is None else operator.shape
             pairs = Pairs(vectors, _check_signals(y, data.shape[0], self.n_vectors, shape))
             _require_nonzero("y", y)

@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..._runtime.arrays import Array, contiguous, like, namespace, zeros
+from ..._runtime.arrays import Array, contiguous, like, zeros
 from ...operators._linear_map import Operator
 from ...operators._structured import as_weight_map
-from ..blocks import Blocks, chunks, to_flat
+from ..blocks import Blocks, chunks, in_double, to_flat
 from .network import Layer, Network, Parameters
 from .support_refit import BlockRefit, RefitPlan
 
@@ -42,17 +42,17 @@ class TrainedNetwork(NamedTuple):
             yield self._signals(layer, scaled, refit if depth == network.n_layers else None)
 
     def _prepare(self, measurements: Array) -> tuple[Network, BlockRefit | None]:
-        xp, n_vectors = namespace(measurements), measurements.shape[1]
+        n_vectors = measurements.shape[1]
         blocks = Blocks(self.operator.shape[1], self.block_size, n_vectors, measurements)
         parameters = {name: like(value, measurements) for name, value in self.parameters.items()}
         network = Network(as_weight_map(self.operator, measurements), blocks, parameters)
         if self.plan is None:
             return network, None
-        matrix = as_weight_map(self.operator, zeros((0,), measurements, xp.float64)).dense()
+        matrix = as_weight_map(self.operator, in_double(zeros((0,), measurements))).dense()
         return network, BlockRefit(matrix, self.block_size, n_vectors, self.plan)
 
     def _signals(self, layer: Layer, scaled: Array, refit: BlockRefit | None) -> Array:
         estimate = layer.estimate
         if refit is not None:
-            estimate = refit(scaled, layer.energies)
+            estimate = refit(scaled, layer.estimate, layer.energies)
         return to_flat(estimate * self.signal_scale)

@@ -2,19 +2,25 @@
 
 One layer covers every variant. From the estimate ``x`` and the last residual ``v`` it computes
 
+    x = x + extrapolation * divergence * (x - input of the last shrinkage)
     v = y - D x + onsager * divergence * v
     x = shrink(carry * F x + step * B.T v)
 
 where ``divergence`` is the mean derivative of the last shrinkage. Terms whose parameters are
-absent drop out. With the feedback ``F`` this is the paper's ``S x + B.T y``, for
+absent drop out. The extrapolation belongs to the learned shrinkage. As in orthogonal AMP (Ma and
+Ping, 2017), it takes out the noise that the shrinkage let through, which allows far longer steps.
+ With the feedback ``F`` this is the paper's ``S x + B.T y``, for
 ``S = F - B.T D``: the same networks, but a change of ``B`` no longer calls for one of ``S``.
+
+For complex signals ``B.T`` is the conjugate transpose, and the gradient by a complex number is that
+by its real part plus ``1j`` times that by its imaginary part.
 """
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
-from ..._runtime.arrays import Array, namespace, per_sample
+from ..._runtime.arrays import Array, is_complex, namespace, per_sample
 from ..._runtime.threads import check_cancelled
 from ...operators._weight_maps import WeightMap
 from ..blocks import Blocks, column_inner
@@ -29,6 +35,8 @@ MATRICES = ("weights", "feedback")
 class Layer(NamedTuple):
     """What one layer computed, which its backward pass needs."""
 
+    start: Array | None
+    """The last estimate, extrapolated."""
     residual: Array
     correction: Array
     """``B.T v``."""
@@ -50,6 +58,7 @@ class _Upstream(NamedTuple):
     estimate: Array
     residual: Array | None = None
     divergence: Array | None = None
+    noisy: Array | None = None
 
 
 class Network:
@@ -118,31 +127,36 @@ class Network:
 
     def _forward(self, own: dict[str, Any], measurements: Array, previous: Layer | None) -> Layer:
         xp, blocks = namespace(measurements), self.blocks
-        residual, recalled = measurements, None
+        start, residual, recalled = None, measurements, None
         if previous is not None:
-            residual = measurements - self.operator.forward(previous.estimate)
+            start = previous.estimate
+            if "extrapolation" in own:
+                reach = (own["extrapolation"] * previous.divergence)[:, None]
+                start = previous.noisy * blocks.spread((1 + reach) * previous.gains.value - reach)
+            residual = measurements - self.operator.forward(start)
             if "onsager" in own:
                 memory = per_sample(own["onsager"] * previous.divergence, residual)
                 residual += memory * previous.residual
         correction = own["weights"].adjoint(residual)
         noisy = own["step"] * correction
         if previous is not None:
-            recalled = previous.estimate
+            recalled = start
             if "feedback" in own:
                 recalled = own["feedback"].forward(recalled)
             noisy += own["carry"] * recalled if "carry" in own else recalled
         energies = blocks.inner(noisy, noisy) + TINY
-        n_entries, noise_power, divergence = noisy.shape[1] * noisy.shape[2], None, None
+        n_entries, noise_power, divergence = _n_entries(noisy), None, None
         if "sharpness" in own:
             powers = column_inner(correction, correction)
             noise_power = xp.sum(powers, axis=1, keepdims=True) / n_entries + TINY
             gains = learned_gains(energies, noise_power * blocks.n_entries, own)
         else:
             gains = soft_gains(energies, own)
-        if "onsager" in own:
+        if "onsager" in own or "extrapolation" in own:
             divergence = xp.sum(blocks.n_entries * gains.value + gains.slope, axis=1) / n_entries
         estimate = noisy * blocks.spread(gains.value)
         return Layer(
+            start,
             residual,
             correction,
             recalled,
@@ -175,23 +189,36 @@ class Network:
             gradient["carry"] = _inner(by_noisy, layer.recalled)
             by_noisy *= own["carry"]
         if "feedback" in names:
-            gradient["feedback"] = own["feedback"].gradient(by_noisy, previous.estimate)
+            gradient["feedback"] = own["feedback"].gradient(by_noisy, layer.start)
         by_estimate = own["feedback"].adjoint(by_noisy) if "feedback" in own else by_noisy
         by_estimate -= self.operator.adjoint(by_residual)
-        if "onsager" not in own:
-            return _Upstream(by_estimate), gradient
-        xp = namespace(by_residual)
-        by_memory = xp.sum(column_inner(by_residual, previous.residual), axis=1)
-        gradient["onsager"] = _inner(by_memory, previous.divergence)
-        memory = per_sample(own["onsager"] * previous.divergence, by_residual)
-        return _Upstream(by_estimate, memory * by_residual, own["onsager"] * by_memory), gradient
+        xp, upstream = namespace(by_residual), _Upstream(by_estimate)
+        if "extrapolation" in own:
+            removed = column_inner(by_estimate, previous.estimate - previous.noisy)
+            by_reach = xp.sum(removed, axis=1)
+            gradient["extrapolation"] = _inner(by_reach, previous.divergence)
+            through = (
+                per_sample(own["extrapolation"] * previous.divergence, by_estimate) * by_estimate
+            )
+            upstream = _Upstream(
+                by_estimate + through, None, own["extrapolation"] * by_reach, -through
+            )
+        if "onsager" in own:
+            by_memory = xp.sum(column_inner(by_residual, previous.residual), axis=1)
+            gradient["onsager"] = _inner(by_memory, previous.divergence)
+            memory = per_sample(own["onsager"] * previous.divergence, by_residual)
+            by_divergence = own["onsager"] * by_memory
+            if upstream.divergence is not None:
+                by_divergence += upstream.divergence
+            upstream = upstream._replace(residual=memory * by_residual, divergence=by_divergence)
+        return upstream, gradient
 
     def _shrinkage_backward(
         self, own: dict[str, Any], layer: Layer, upstream: _Upstream
     ) -> tuple[Array, Array, Parameters]:
         """Return the derivatives by the noisy estimate, the correction and the gains' scalars."""
         xp, blocks = namespace(layer.noisy), self.blocks
-        n_entries = layer.noisy.shape[1] * layer.noisy.shape[2]
+        n_entries = _n_entries(layer.noisy)
         by_value, by_slope = blocks.inner(upstream.estimate, layer.noisy), 0.0
         if upstream.divergence is not None:
             by_slope = upstream.divergence[:, None] / n_entries
@@ -199,6 +226,8 @@ class Network:
         by_excess, gradient = gains_backward(layer.gains, own, by_value, by_slope)
         by_noisy = upstream.estimate * blocks.spread(layer.gains.value)
         by_noisy += layer.noisy * blocks.spread(by_excess / layer.energies)
+        if upstream.noisy is not None:
+            by_noisy += upstream.noisy
         by_correction = own["step"] * by_noisy
         if layer.noise_power is not None:
             by_level = xp.sum(by_excess, axis=1, keepdims=True) / (n_entries * layer.noise_power)
@@ -206,6 +235,13 @@ class Network:
         return by_noisy, by_correction, gradient
 
 
+def _n_entries(batch: Array) -> int:
+    """Count the real numbers in a sample."""
+    return batch.shape[1] * batch.shape[2] * (1 + is_complex(batch))
+
+
 def _inner(first: Array, second: Array) -> Array:
     xp = namespace(first)
+    if is_complex(first):
+        return xp.sum(column_inner(first, second))
     return xp.reshape(first, (-1,)) @ xp.reshape(second, (-1,))

@@ -64,7 +64,7 @@ def estimate_prior(
     active = 0.3 * occupancy if sparsity is None else sparsity / padding
     power = max(1 - noise, 0.01) / active
     shape = (*measurements.shape[:2], blocks.n_columns)
-    belief = _Belief(np.zeros(shape), np.full((shape[0], 1, 1), active * power))
+    belief = _Belief(np.zeros(shape, measurements.dtype), np.full((shape[0], 1, 1), active * power))
     for _ in range(_N_ITER if sparsity is None or noise_std is None else 0):
         check_cancelled()
         noisy, misfit = _wiener_filter(operator, spectrum, measurements, belief, max(noise, _FLOOR))
@@ -87,12 +87,12 @@ def _wiener_filter(
     """Return what the measurements add to a belief, and the expected squared misfit."""
     residual = measurements - operator.forward(belief.mean)
     # With coherent columns a belief grows overconfident, and would diverge. The residual tells.
-    observed = np.mean(residual**2, axis=(1, 2), keepdims=True) - noise
+    observed = np.mean(np.abs(residual) ** 2, axis=(1, 2), keepdims=True) - noise
     belief = belief._replace(variance=np.maximum(belief.variance, observed))
     gains = 1 / (spectrum.values**2 + noise / belief.variance) * (spectrum.values > 0)
     resolved = ((gains * spectrum.values**2) @ spectrum.shares)[..., None].clip(_FLOOR, 1 - 1e-9)
     update = operator.adjoint(spectrum.filter(residual, gains))
-    misfit = np.mean((residual - operator.forward(update)) ** 2)
+    misfit = np.mean(np.abs(residual - operator.forward(update)) ** 2)
     misfit += noise * resolved.mean() * operator.shape[1] / operator.shape[0]
     variance = np.maximum(belief.variance * (1 / resolved - 1), _FLOOR)
     return _Belief(belief.mean + update / resolved, variance), float(misfit)
@@ -102,9 +102,10 @@ def _denoise(
     blocks: Blocks, noisy: _Belief, active: float, power: float
 ) -> tuple[_Belief, float, float]:
     """Return what the prior adds to a belief, the active share, and the active entries' power."""
-    variance, sizes = noisy.variance[:, 0], blocks.n_entries
+    n_parts = 1 + np.iscomplexobj(noisy.mean)
+    variance, sizes = noisy.variance[:, 0], blocks.n_entries / n_parts
     energies, shrink = blocks.inner(noisy.mean, noisy.mean), power / (power + variance)
-    evidence = 0.5 * (energies * shrink / variance - sizes * np.log1p(power / variance))
+    evidence = n_parts / 2 * (energies * shrink / variance - sizes * np.log1p(power / variance))
     chance = expit(logit(active) + evidence)
     moments = shrink**2 * energies + sizes * shrink * variance
     spread = np.sum(chance * moments - (chance * shrink) ** 2 * energies, axis=1, keepdims=True)

@@ -14,12 +14,13 @@ from ..._optim.adam import Adam
 from ..._runtime.arrays import Array, like, namespace, per_sample, to_host
 from ..._runtime.progress import ProgressBar
 from ...operators._weight_maps import WeightMap
-from ..blocks import Blocks, chunks, root_mean_square
+from ..blocks import Blocks, chunks, column_inner, root_mean_square
 from .network import MATRICES, Network, Parameters
 from .shrinkage import TINY
 
-_EARLY_WEIGHT = 0.02
-"""The weight of the earlier layers' errors in joint training. Without it they swing wildly."""
+_EARLY_WEIGHTS = {"soft": 0.02, "learned": 0.001}
+"""The weight of the earlier layers' errors in joint training. Without it they swing wildly. The
+learned shrinkage ends so far below its first layers that their errors must count for less."""
 _MATRIX_RATE = 0.02
 """The matrices' share of the learning rate, for entries of size one."""
 _CROWDED_SHARE = 0.02
@@ -68,7 +69,9 @@ class Trainer:
         self._validation, self._schedule, self._rng, self._bar = validation, schedule, rng, bar
         self._scalars = [name for name in start if name not in MATRICES]
         self._depth = self._n_layers = int(start["threshold"].shape[0])
-        self._batch_size = schedule.batch_size or max(4, _BATCH_BLOCKS // blocks.count)
+        self._batch_size = schedule.batch_size or max(
+            _fewest_pairs(operator, training), _BATCH_BLOCKS // blocks.count
+        )
         self.n_iter, self.overflowed = 0, False
         self.best = start
         self._best_error = float(self.errors(start)[-1])
@@ -80,8 +83,8 @@ class Trainer:
         totals = 0.0
         for measurements, signals in self._chunks(self._validation):
             layers = network.layers(measurements, self._depth)
-            errors = [xp.sum((layer.estimate - signals) ** 2) for layer in layers]
-            totals = totals + xp.stack([xp.sum(signals**2), *errors])
+            errors = [_energy(layer.estimate - signals) for layer in layers]
+            totals = totals + xp.stack([_energy(signals), *errors])
         energy, *errors = to_host(totals).astype(np.float64) + TINY
         return np.nan_to_num(np.array(errors) / energy, nan=np.inf, posinf=np.inf)
 
@@ -96,9 +99,10 @@ class Trainer:
     def train_jointly(self, matrices: Sequence[str]) -> None:
         """Train the scalars of all layers at once, and then, gently, the matrices with them."""
         rate = self._schedule.learning_rate
-        self._descend(self._rates(self._scalars, rate), _EARLY_WEIGHT)
+        early_weight = _EARLY_WEIGHTS["learned" if "sharpness" in self.best else "soft"]
+        self._descend(self._rates(self._scalars, rate), early_weight)
         if matrices:
-            self._descend(self._rates([*self._scalars, *matrices], rate / 10), _EARLY_WEIGHT)
+            self._descend(self._rates([*self._scalars, *matrices], rate / 10), early_weight)
 
     def train_layerwise(self, matrices: Sequence[str]) -> None:
         """Run the paper's Algorithm 1. What the layers share goes on training with each of them."""
@@ -222,6 +226,16 @@ class Trainer:
 
     def _network(self, parameters: Parameters) -> Network:
         return Network(self._operator, self._blocks, parameters)
+
+
+def _fewest_pairs(operator: WeightMap, training: Pairs) -> int:
+    """Return four, or for a large matrix just enough to keep its products efficient."""
+    is_costly = operator.coefficients.ndim == 2 and math.prod(operator.shape) >= 2**18
+    return min(4, max(1, 32 // training.signals.shape[1])) if is_costly else 4
+
+
+def _energy(batch: Array) -> Array:
+    return namespace(batch).sum(column_inner(batch, batch))
 
 
 def _shifted(name: str, value: Array, move: Array) -> Array:

@@ -4,13 +4,14 @@ Training sees signals of unit power and a whitened operator, whose analytic weig
 its normalised blocks. That makes it blind to the data's units and to the operator's conditioning.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.arrays import Array, contiguous, like, namespace, per_sample
+from ..._runtime.arrays import Array, contiguous, is_complex, like, namespace, per_sample, zeros
 from ..._runtime.progress import ProgressBar
 from ...operators._weight_maps import WeightMap, moved
 from ..analytic_weights import normalise_blocks, significant_spectrum, whitening
@@ -20,6 +21,9 @@ from .support_refit import RefitPlan, plan_refit
 from .training import Pairs, Schedule, Trainer
 
 _MAX_VALIDATION_PAIRS = 1000
+_MAX_VALIDATION_ENTRIES = 2**19
+_LARGE = 2**17
+"""A matrix with this many entries trains in single precision, which halves the time."""
 
 
 class Variant(NamedTuple):
@@ -82,9 +86,11 @@ def train_network(
     powers = spectrum.values**2 / (spectrum.values**2 + ridge)
     redundancy = float(powers.max() / (powers @ spectrum.shares))
 
-    training, validation = _split(
-        Pairs(whiten(measurements), signals), schedule.validation_fraction, rng
-    )
+    if operator.coefficients.size >= _LARGE:
+        xp = namespace(signals)
+        reference = zeros((0,), signals, xp.complex64 if is_complex(signals) else xp.float32)
+    white_pairs = Pairs(*(like(part, reference) for part in (whiten(measurements), signals)))
+    training, validation = _split(white_pairs, schedule.validation_fraction, rng)
     blocks = Blocks(operator.shape[1], architecture.block_size, signals.shape[1], reference)
     weights = moved(normalise_blocks(white, architecture.block_size), reference)
     block_norm = root_mean_square(blocks.norms(weights.adjoint(training.measurements)))
@@ -105,7 +111,9 @@ def train_network(
 
     rank = round(operator.shape[1] * float(spectrum.shares @ (spectrum.values > 0)))
     return Trained(
-        _for_raw_measurements(trainer.best, white, whiten),
+        _for_raw_measurements(
+            {name: like(value, signals) for name, value in trainer.best.items()}, white, whiten
+        ),
         scale,
         plan_refit(rank, blocks, signals, noise),
         errors,
@@ -132,7 +140,12 @@ def _for_raw_measurements(
 def _split(pairs: Pairs, fraction: float, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
     """Hold some pairs out at random. With none, training validates itself."""
     xp, order = namespace(pairs.signals), rng.permutation(pairs.signals.shape[0])
-    n_validation = min(round(fraction * len(order)), len(order) - 1, _MAX_VALIDATION_PAIRS)
+    most = int(
+        np.clip(
+            _MAX_VALIDATION_ENTRIES // math.prod(pairs.signals.shape[1:]), 16, _MAX_VALIDATION_PAIRS
+        )
+    )
+    n_validation = min(round(fraction * len(order)), len(order) - 1, most)
 
     def select(samples: np.ndarray) -> Pairs:
         return Pairs(*(xp.take(part, like(samples, part), axis=0) for part in pairs))
@@ -159,16 +172,21 @@ def starts(
 
     matrices = {"weights": stacked("weights", weights.coefficients)}
     if "feedback" in variant.trained:
-        matrices["feedback"] = stacked("feedback", weights.identity())
-    for power, fraction in product((1.0, 0.6, 0.25), (0.5, 0.25, 0.9)):
+        matrices["feedback"] = stacked(
+            "feedback", like(weights.identity(), weights.coefficients, weights.coefficients.dtype)
+        )
+    choices = list(product((1.0, 0.6, 0.25), (0.5, 0.25, 0.9)))
+    if architecture.shrinkage == "learned":
+        choices += [(0.0, 0.5), (0.0, 0.6)]  # Orthogonal AMP.
+    for power, fraction in choices:
         step = redundancy**-power
         scalars = {"step": step}
         thresholds = fraction * step * block_norm * np.geomspace(1, 0.5, n_layers)
         if architecture.shrinkage == "learned":
-            scalars |= {"sharpness": 4.0, "gain": 1.0}
+            scalars |= {"sharpness": 4.0, "gain": 1.0, "extrapolation": 0.3 if power else 1.0}
             thresholds = np.full(n_layers, 2 * fraction * step)
         if architecture.variant == "amp":
-            scalars["onsager"] = step * redundancy
+            scalars["onsager"] = step * redundancy if power else 0.1
         if "feedback" in variant.trained:
             scalars["carry"] = 1.0
         start = {name: stacked(name, value) for name, value in scalars.items()}

@@ -34,7 +34,7 @@ def greedy_analysis_pursuit(system: System, data: Data, settings: Settings) -> S
         isinstance(system, DenseSystem)
         and one_at_a_time
         and keeps_alpha
-        and not system.analysis.isotropic
+        and not system.analysis.is_grouped
     ):
         state = state._replace(memory=_first_inverses(system, settings, state))
         return pursue(partial(_updating_step, system, settings), system, settings, state)
@@ -87,7 +87,7 @@ def _first_inverses(system: DenseSystem, settings: Settings, state: Pursuit) -> 
     xp = namespace(state.signals)
     diagonal = xp.sum(system.unknowns(settings.is_exact)[1] ** 2, axis=1)
     if not settings.is_exact:
-        diagonal = diagonal + system.squared_gains / settings.alpha
+        diagonal = diagonal + system.measurement_bound / settings.alpha
     identity = xp.eye(diagonal.shape[0], dtype=diagonal.dtype, device=device_of(diagonal))
     return xp.ones_like(state.data.floor)[:, :, None] * (identity / diagonal)
 

@@ -1,20 +1,23 @@
-"""Analysis l1 for small problems, by Mehrotra's predictor-corrector interior-point method.
+"""Analysis l1 for small or banded problems, by Mehrotra's interior-point method.
 
 The coefficients are split into a positive and a negative part, each complementary to one side of
 the box that holds the multipliers. A Newton step is one weighted least-squares problem.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ..._optim.conjugate_gradients import inner
 from ..._optim.solution import Solution
 from ..._optim.stopping import Certificate, iterate
 from ..._runtime.arrays import Array, namespace, sample_max, zeros
 from ..analysis import at_least
-from ..dense_system import DenseSystem, factorize
+from ..banded_system import BandedSystem
+from ..dense_system import DenseSystem
 from ..duality_gap import certify_l1
 from ..problem import Data, Settings
+
+_Factored: TypeAlias = DenseSystem | BandedSystem
 
 _MAX_STEPS = 60
 _LEAST_SLACK = 1e-15
@@ -35,7 +38,7 @@ class _State(NamedTuple):
     point: _Point
 
 
-def interior_point(system: DenseSystem, data: Data, settings: Settings) -> Solution:
+def interior_point(system: _Factored, data: Data, settings: Settings) -> Solution:
     """Solve the anisotropic problem, with an exact or a penalised fit."""
     xp = namespace(data.values)
     alpha = None if settings.is_exact else xp.zeros_like(data.floor) + 1e-2 * system.natural_alpha
@@ -54,24 +57,20 @@ def interior_point(system: DenseSystem, data: Data, settings: Settings) -> Solut
     )
 
 
-def _step(system: DenseSystem, settings: Settings, state: _State) -> _State:
+def _step(system: _Factored, settings: Settings, state: _State) -> _State:
     data, point = state
     xp = namespace(point.analysis_dual)
-    basis, patterns = system.unknowns(settings.is_exact)
     above, below = 1 - point.analysis_dual, 1 + point.analysis_dual
     weights = 1 / (point.positive / above + point.negative / below)
     alpha = None if settings.is_exact else xp.zeros_like(data.floor) + settings.alpha
-    solve = factorize(system.hessians(weights, alpha))
-    gradient = point.analysis_dual @ patterns.T
-    if alpha is not None:
-        gradient += system.pad((system.measure(point.signals) - data.values) * system.gains) / alpha
+    residual = system.measure(point.signals) - data.values
+    solve = system.newton_solver(weights, alpha, residual, point.analysis_dual)
 
     def newton(upper_target: Array, lower_target: Array) -> _Point:
         upper, lower = upper_target / above - point.positive, lower_target / below - point.negative
-        move = solve((weights * (upper - lower)) @ patterns.T - gradient)
-        turn = weights * (move @ patterns - upper + lower)
+        move, turn = solve(upper - lower)
         positive = upper + point.positive * turn / above
-        return _Point(move @ basis, positive, lower - point.negative * turn / below, turn)
+        return _Point(move, positive, lower - point.negative * turn / below, turn)
 
     nothing = zeros((), weights)
     predictor = newton(nothing, nothing)
@@ -107,10 +106,11 @@ def _advance(point: _Point, direction: _Point, fraction: float) -> _Point:
     return _Point(*(old + length * change for old, change in zip(point, direction, strict=True)))
 
 
-def _certify(system: DenseSystem, settings: Settings, state: _State) -> Certificate:
+def _certify(system: _Factored, settings: Settings, state: _State) -> Certificate:
     data, point = state
     balance = 0 * data.floor + 1 / system.natural_alpha
     if settings.is_exact:
+        assert isinstance(system, DenseSystem)
         data_dual = (
             -(point.analysis_dual @ system.patterns[: system.n_measurements, :].T) / system.gains
         )

@@ -100,7 +100,9 @@ def pursue(
         cosupports = (state.weights > 0.5) | (
             state.sizes <= 10 * negligible(system, settings, state)
         )
-        count = xp.sum(xp.astype(~cosupports, state.signals.dtype), axis=1)
+        count = (
+            xp.sum(xp.astype(~cosupports, state.signals.dtype), axis=1) / system.analysis.n_parts
+        )
         gap = xp.where(state.done[:, 0], 0 * count, count + xp.nan)  # Zero lets a sample leave.
         return Certificate(pack(state.signals, cosupports), count, gap)
 
