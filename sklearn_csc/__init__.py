@@ -4,6 +4,7 @@ from ._base.exports import publish as _publish
 from ._block.lasso import BlockLasso, BlockLassoResult
 from ._block.unfolded.estimator import UnfoldedBISTA
 from ._convolutional.estimators.base import Encoding
+from ._convolutional.estimators.events import Events
 from ._convolutional.estimators.features import ConvolutionalFeatures
 from ._convolutional.estimators.learner import ConvDictionaryLearning
 from ._convolutional.estimators.omp import ConvolutionalOMP
@@ -23,6 +24,7 @@ __all__ = [
     "CosparseRecovery",
     "CosparseResult",
     "Encoding",
+    "Events",
     "PatchConstrainedCoder",
     "UnfoldedBISTA",
 ]

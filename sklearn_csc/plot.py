@@ -1,4 +1,4 @@
-"""Pictures of atoms, activations and convergence. They need matplotlib, the extra ``plot``."""
+"""Pictures of atoms, codes, events and convergence. They need matplotlib, the extra ``plot``."""
 
 import math
 from typing import Any
@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 
 from ._base.arguments import check_channel_axis, check_number
-from ._base.axes import channels_first
+from ._base.axes import channels_first, read_samples
 from ._base.conversion import as_float_array
 from ._convolutional.estimators.base import ConvolutionalEstimator, Encoding
 from ._convolutional.estimators.code_io import read_codes
+from ._convolutional.estimators.event_plot import draw_on_image, draw_on_series
+from ._convolutional.estimators.events import Events
 from ._convolutional.estimators.evidence import find_evidence
 from ._convolutional.estimators.evidence_plot import draw_evidence
+from ._convolutional.learning.constraints import outer_products, rank_one_factors
 from ._convolutional.model.codes import as_csr
 from ._runtime.arrays import divide, per_sample, sample_max, to_host
 
-__all__ = ["plot_activations", "plot_atoms", "plot_convergence", "plot_evidence"]
+__all__ = ["plot_activations", "plot_atoms", "plot_convergence", "plot_events", "plot_evidence"]
 
 
 def plot_atoms(
@@ -23,8 +26,9 @@ def plot_atoms(
 ) -> Any:
     """Draw atoms in a grid, row by row, each scaled to its own peak.
 
-    Waveforms get a line for each channel. Images with three channels are drawn in colour; other
-    channels, and the slices of volumes, stand side by side.
+    Waveforms get a line for each channel. If they all have rank one, each is drawn instead as its
+    pattern over the channels, in bars, beside its one waveform. Images with three channels are
+    drawn in colour; other channels, and the slices of volumes, stand side by side.
 
     Parameters
     ----------
@@ -54,6 +58,9 @@ def plot_atoms(
     atoms = divide(atoms, per_sample(sample_max(np.abs(atoms)), atoms))
     ax = _axes(ax)
     draw = _draw_waveforms if atoms.ndim == 3 else _draw_mosaic
+    if atoms.ndim == 3 and atoms.shape[1] > 1:
+        is_rank_one = np.allclose(outer_products(*rank_one_factors(atoms)), atoms, atol=1e-4)
+        draw = _draw_factors if is_rank_one else draw
     draw(ax, atoms, min(n_columns or math.ceil(math.sqrt(len(atoms))), len(atoms)))
     ax.set_axis_off()
     return ax
@@ -103,6 +110,57 @@ def plot_activations(encoding: Encoding, sample: int = 0, *, ax: Any = None) -> 
             vmax=np.quantile(np.abs(code.data), 0.95) if code.nnz else 1,
         )
         ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def plot_events(
+    events: Events,
+    X: Any,
+    sample: int = 0,
+    *,
+    sampling_rate: float | None = None,
+    channel_axis: int | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw one sample with its events, in a colour for each atom.
+
+    Of a series with many channels, the six strongest are stacked. An image is averaged over its
+    channels, and a volume over its first axis too.
+
+    Parameters
+    ----------
+    events : Events
+        The result of an estimator's ``find_events``.
+    X : array-like of shape (n_samples, *spatial), with any channel axis
+        The data in which they were found, or the same before filtering.
+    sample : int, default=0
+    sampling_rate : float, optional
+        The time points in a second, to draw a series against seconds.
+    channel_axis : int, optional
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    if not isinstance(events, Events):
+        raise TypeError(f"events is a {type(events).__name__}. Pass the result of find_events(X).")
+    check_number("sampling_rate", sampling_rate, above=0, optional=True)
+    signals = read_samples(to_host(as_float_array("X", X, allow_nan=True)), channel_axis)
+    check_number("sample", sample, at_least=0, below=len(signals), integer=True)
+    chosen, spatial = events.sample == sample, signals.shape[2:]
+    atom, position = events.atom[chosen], np.c_[events.position][chosen]
+    if position.shape[1] != len(spatial) or (position >= spatial).any():
+        raise ValueError(
+            f"The events do not lie within X, whose samples span {spatial} with channel_axis="
+            f"{channel_axis}. Pass the X and the channel_axis with which they were found."
+        )
+    ax, long_axes = _axes(ax), np.flatnonzero(np.greater(spatial, 1))
+    if len(long_axes) > 1:
+        draw_on_image(ax, signals[sample], atom, position)
+    else:
+        series = signals[sample].reshape(signals.shape[1], -1)
+        draw_on_series(ax, series, atom, position.sum(axis=1), sampling_rate)
     return ax
 
 
@@ -183,6 +241,19 @@ def _draw_waveforms(ax: Any, atoms: np.ndarray, n_columns: int) -> None:
         for channel, waveform in enumerate(atom):
             colour = f"C{(index if len(atom) == 1 else channel) % 10}"
             ax.plot(column + time, 0.42 * waveform - row, color=colour, linewidth=1.2)
+        ax.text(column, 0.42 - row, str(index), color="0.4", va="top")
+
+
+def _draw_factors(ax: Any, atoms: np.ndarray, n_columns: int) -> None:
+    edges, time = np.linspace(0.05, 0.35, atoms.shape[1] + 1), np.linspace(0.4, 0.9, atoms.shape[2])
+    for index, (pattern, waveform) in enumerate(zip(*rank_one_factors(atoms), strict=True)):
+        row, column = divmod(index, n_columns)
+        pattern, waveform = (
+            0.42 * divide(f, np.abs(f).max()) - row for f in (pattern, waveform[0])
+        )
+        ax.plot(column + np.array([edges[0], time[-1]]), [-row, -row], color="0.85", linewidth=0.5)
+        ax.stairs(pattern, column + edges, baseline=-row, fill=True, color="0.45")
+        ax.plot(column + time, waveform, color=f"C{index % 10}", linewidth=1.2)
         ax.text(column, 0.42 - row, str(index), color="0.4", va="top")
 
 

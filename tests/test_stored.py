@@ -84,6 +84,14 @@ def test_a_stored_learner_goes_on_from_its_atoms(path, method):
     assert not np.array_equal(before, model.components_)
 
 
+@records("estimator_learner*")
+def test_a_stored_learner_does_not_know_its_explained_variance_until_it_trains(path):
+    model, (data,), _ = load(path).values()
+    assert np.isnan(model.explained_variance_ratio_).all()
+    assert model.find_outliers(data).dtype == bool
+    assert 0 < model.partial_fit(data).explained_variance_ratio_.sum() < 1
+
+
 @records("operator_*")
 def test_a_stored_operator_is_the_same_matrix(path):
     operator, matrix = load(path).values()

@@ -6,7 +6,16 @@ from typing import Any
 
 from .._runtime.arrays import on_gpu_of
 
-METHODS = ("transform", "predict", "staged_predict", "encode", "score", "inverse_transform")
+METHODS = (
+    "transform",
+    "predict",
+    "staged_predict",
+    "encode",
+    "score",
+    "inverse_transform",
+    "find_events",
+    "find_outliers",
+)
 """Those that take ``X``, besides the fits, for which ``atomic`` does this."""
 
 

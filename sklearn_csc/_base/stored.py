@@ -5,6 +5,10 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from .._runtime.arrays import like
+
 State: TypeAlias = dict[str, Any]
 
 FORMAT_VERSION = 2
@@ -39,6 +43,14 @@ def _no_extrapolation(state: State) -> None:
         state["extrapolations_"] = None
 
 
+def _add_learner_findings(state: State) -> None:
+    """The explained variance cannot be known without data: it is NaN until the learner trains."""
+    if (usage := state.get("_usage")) is not None:
+        state["explained_variance_ratio_"] = usage * np.nan
+        state["_explained"] = like(np.zeros((2, usage.shape[0])), usage)
+        state["_outlier_limits"] = None
+
+
 _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
     1: {
         "ConvolutionalEstimator": _add_atom_shapes,
@@ -46,6 +58,7 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "BlockLasso": _even_block_steps,
         "UnfoldedBISTA": _no_extrapolation,
         "FiniteDifference": lambda state: state.setdefault("spacing", None),
+        "ConvDictionaryLearning": _add_learner_findings,
     },
 }
 """For each format and class name, what edits a state of that format into one of the next.

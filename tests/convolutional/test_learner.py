@@ -189,6 +189,51 @@ def test_rank_one_atoms_factor(rng):
     assert matches(atoms, model.components_).min() > 0.95
 
 
+def test_a_short_pattern_is_kept_off_the_edges_of_a_long_atom(planted):
+    X, atoms = planted
+    start = np.pad(atoms, [(0, 0), (0, 24)])
+    start[1] = np.roll(start[1], 24)
+    learned = learner(atom_shape=40, dict_init=start).fit(X).components_
+    assert matches(atoms, learned).min() > 0.99
+    assert np.sum(learned[:, np.r_[:4, -4:0]] ** 2) < 0.01
+
+
+@pytest.mark.parametrize("batch_size", [None, 4])
+def test_an_atom_that_copies_a_part_of_another_gives_way_to_a_missed_pattern(rng, batch_size):
+    atoms = np.linalg.qr(rng.standard_normal((64, 3)))[0].T.reshape(3, 4, 16)
+    codes = (rng.random((12, 3, 415)) < 0.004) * rng.uniform(1, 2, (12, 3, 415))
+    coder = ConvolutionalSparseCoder(atoms, channel_axis=1).fit(np.ones((1, 4, 400)))
+    start = atoms.copy()
+    start[2] = 0.9 * atoms[1] + 0.44 * np.roll(atoms[1], 5)
+    model = learner(dict_init=start, alpha=0.5, channel_axis=1, batch_size=batch_size)
+    assert matches(atoms, model.fit(coder.inverse_transform(codes)).components_).min() > 0.98
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{}, {"batch_size": 6}, {"rank1": True}, {"coder": ConvolutionalSparseCoder(solver="fista")}],
+    ids=["batch", "mini-batch", "rank1", "fista"],
+)
+def test_explained_variance_is_each_atoms_share_of_the_energy(rng, arguments):
+    atoms = np.eye(4)[:2, :, None] * rng.standard_normal((2, 1, 16))
+    atoms /= np.linalg.norm(atoms, axis=(1, 2), keepdims=True)
+    sized = atoms * [[[1]], [[2]]]
+    X, _, _ = make_convolutional_signals(
+        12,
+        (4, 300),
+        dictionary=sized,
+        channel_axis=1,
+        density=0.005,
+        noise_std=0.02,
+        random_state=0,
+    )
+    model = learner(n_components=2, dict_init=atoms, channel_axis=1, **arguments).fit(X)
+    # Each atom has a channel to itself, so its share is what the fit removes from that channel.
+    removed = np.sum(X**2 - (X - model.predict(X)) ** 2, axis=(0, 2))[:2] / np.sum(X**2)
+    tolerance = 0.02 if "batch_size" in arguments else 2e-3
+    np.testing.assert_allclose(model.explained_variance_ratio_, removed, atol=tolerance)
+
+
 def test_a_taper_fades_the_edges(planted):
     X, _ = planted
     plain, tapered = (learner(taper=taper).fit(X).components_ for taper in (0, 1))

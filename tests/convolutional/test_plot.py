@@ -4,8 +4,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
-from sklearn_csc.plot import plot_activations, plot_atoms, plot_convergence
+from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder, Events
+from sklearn_csc.plot import plot_activations, plot_atoms, plot_convergence, plot_events
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +34,36 @@ def test_activations_are_drawn_where_they_are(sparse):
     coder.set_params(dictionary=[[[1.0]]]).fit(np.ones((1, 2, 2)))
     image = plot_activations(coder.encode([[[0, -4], [0, 0]]])).images[0].get_array()
     np.testing.assert_allclose(image, [[0, 3], [0, 0]])
+
+
+def test_a_rank_one_atom_is_drawn_as_its_pattern_and_its_waveform(rng):
+    pattern, waveform = rng.uniform(-1, 1, 203), rng.uniform(-1, 1, 40)
+    pattern[7] = waveform[9] = 1
+    ax = plot_atoms(np.outer(pattern, waveform)[None], channel_axis=1)
+    assert len(ax.lines) == 2
+    np.testing.assert_allclose(ax.patches[0].get_data().values, 0.42 * pattern)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), 0.42 * waveform)
+    assert len(plot_atoms(rng.standard_normal((1, 5, 9)), channel_axis=1).lines) == 1 + 5
+
+
+def test_events_are_drawn_on_their_sample_in_seconds(rng):
+    X, events = (
+        rng.standard_normal((2, 50)),
+        Events(*np.array([[0, 1, 1], [0, 2, 2], [3, 5, 40], [1] * 3])),
+    )
+    ax = plot_events(events, X, 1, sampling_rate=10)
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), [[0.5, X[1, 5]], [4, X[1, 40]]])
+    assert (ax.get_xlabel(), ax.collections[0].get_label()) == ("time (s)", "atom 2")
+    many = rng.standard_normal((2, 50, 203))
+    assert len(plot_events(events, many, channel_axis=-1).lines) == 6
+    with pytest.raises(ValueError, match="channel_axis=None"):
+        plot_events(events, many)
+
+
+def test_events_are_drawn_on_an_image_by_row_and_column(rng):
+    events = Events(np.array([0]), np.array([0]), np.array([[2, 7]]), np.ones(1))
+    ax = plot_events(events, rng.standard_normal((1, 5, 9)))
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), [[7, 2]])
 
 
 def test_a_learner_is_drawn_on_the_given_axes(rng):

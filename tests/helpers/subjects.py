@@ -26,6 +26,7 @@ from sklearn_csc import (
     ConvolutionalSparseCoder,
     CosparseRecovery,
     Encoding,
+    Events,
     PatchConstrainedCoder,
     UnfoldedBISTA,
     datasets,
@@ -312,6 +313,7 @@ def _calls():
         ({"x": X[0], **_SEPARATION}, restoration.separate_cartoon_texture),
         ({"atoms": ATOMS, "ax": ax}, plot.plot_atoms),
         ({"model": classifier.fit(X, [0, 1, 1]), "X": X, "ax": ax}, plot.plot_evidence),
+        ({"events": Events(*np.ones((4, 2), int)), "X": X, "ax": ax}, plot.plot_events),
         ({"encoding": encoding, "ax": ax}, plot.plot_activations),
         (
             {"learner": SimpleNamespace(objective_history_=np.ones(2)), "ax": ax},

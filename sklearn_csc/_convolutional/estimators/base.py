@@ -28,11 +28,13 @@ from ..._runtime.tasks import n_workers
 from ..model.codes import as_csr, as_dense
 from ..model.geometry import BOUNDARIES, code_lengths, spatial_lengths
 from ..objective.problems import BoundedProblem, Problem
+from ..solvers.low_channel_rank import in_fewer_channels
 from ..solvers.solver import Solver
 from ..working_set.synthesis import reconstruct
 from .atom_shapes import unless_equal
 from .code_io import read_codes, write_sparse
 from .dispatch import map_problem
+from .events import Events, check_event_options, list_events
 from .outputs import Finish, Synthesis, as_solved, solve_and_finish, to_csr, to_features, to_signals
 from .padding import without_padding
 from .pooling import STATISTICS, Pooling
@@ -157,6 +159,35 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         Encoding
         """
         return self._encode(*self._read(X, "encode", any_size=True))
+
+    def find_events(
+        self, X: Any, *, min_distance: Any = None, threshold: float | None = None
+    ) -> Events:
+        """List when or where the atoms occur in ``X``.
+
+        An occurrence is often several coefficients, at neighbouring shifts and of similar atoms.
+        They are merged into one event, which goes to the atom that explains most of them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            With the axes and channels of the training data, and any spatial size.
+        min_distance : float or tuple of float, optional
+            Coefficients whose atoms' peaks are closer than this along every axis are merged. By
+            default half an atom; in series with a steady rhythm, 0.3 of its period.
+        threshold : float, optional
+            The least magnitude of an event's amplitude; zero keeps all. The default drops events
+            that are faint beside the typical one in ``X``, or beside their neighbour in a rhythm.
+
+        Returns
+        -------
+        Events
+            NumPy arrays. Events whose peak falls outside their sample are left out.
+        """
+        _, signals = self._read(X, "find_events", any_size=True)
+        distance = check_event_options(min_distance, threshold, signals.ndim - 2)
+        problem = self._problem(signals)
+        return list_events(self._solve(problem, to_csr).estimate, problem, distance, threshold)
 
     def predict(self, X: Any) -> Array:
         """Return the model's reconstruction of ``X``, with its gaps filled.
@@ -321,6 +352,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
     def _solve(self, problem: Problem, finish: Finish) -> Solution:
         """Code a batch. Workers apply ``finish`` at once, so that unwanted codes never pile up."""
         solver = self._solver(is_host(problem.signals))
+        solver = solver._replace(solve=in_fewer_channels(solver.solve, problem))
         task = partial(solve_and_finish, solver, finish)
         solution = concatenate(
             map_problem(

@@ -3,6 +3,8 @@
 import copy
 import math
 import warnings
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,31 +13,31 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._base.arguments import check_flag, check_number, check_rng, check_shape
 from ..._base.axes import (
-    along_long_axes,
+    channels_back,
     channels_first,
-    check_atoms_fit,
     n_long_axes,
     read_atom_shape,
-    read_atoms,
-    refuse_unnamed_colours,
 )
 from ..._base.estimator import atomic
-from ..._runtime.arrays import Array, is_host, like, namespace, on_gpu_of, to_host
+from ..._runtime.arrays import Array, divide, is_host, like, namespace, on_gpu_of, to_host
 from ..._runtime.memory import require_memory
 from ..learning.batch import learn_in_batch
 from ..learning.constraints import AtomConstraints, rank_one_factors, taper_window, unit_norm
 from ..learning.initial_atoms import initial_atoms
 from ..learning.online import Memory, TrainingWindows, learn_online, no_memory
 from ..learning.training import Learned, Training
+from ..model.peaks import Coefficients
 from ..objective.problems import Problem
 from ..solvers.solver import Solver
 from .base import ConvolutionalEstimator
+from .diagnosis import captured_by_artefacts, captured_by_baseline
 from .docstrings import with_shared_docs
+from .fixed_dictionary import FixedDictionaryCoder
+from .learner_start import Start, given_start, start_from_data
 from .nested_coder import configure_coder, training_solver
 from .outputs import Synthesis
+from .screening import Limits, Screen, check_contamination, explain, learn_among_outliers
 
-_DEFAULT_N_COMPONENTS = 8
-_DEFAULT_ATOM_LENGTH = {1: 16, 2: 8, 3: 4}
 _WINDOW_IN_ATOMS = {1: 64, 2: 16, 3: 8}
 
 
@@ -85,6 +87,10 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         Make each atom a pattern over the channels times one waveform.
     taper : float, default=0.0
         The fraction of each axis over which atoms fade towards their edges (a Tukey window).
+    contamination : float or "auto", default=0.0
+        Leave the stretches that the model explains worst out of the start, of ``alpha_`` and of
+        the atom updates: this fraction of the data, or those that stand out. At zero, ``fit`` warns
+        if a few such stretches have captured the atoms or alpha.
     warm_start : bool, default=False
         Make ``fit`` go on from the fitted atoms.
     random_state : int, RandomState or Generator, optional
@@ -98,6 +104,9 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         The alpha of both learning and ``transform``; ``None`` if the coder has none.
     coder_ : coder
         The fitted coder of the learned atoms.
+    explained_variance_ratio_ : array of shape (n_components,)
+        The share of the training data's sum of squares that each atom explains; together, all but
+        the residual's share. With mini-batches it is estimated from the latest twenty or so.
     objective_history_ : array of shape (n_iter_,)
         The objective, summed over the training data, in each pass.
     n_iter_ : int
@@ -132,6 +141,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         positive_dict: bool = False,
         rank1: bool = False,
         taper: float = 0.0,
+        contamination: float | str = 0.0,
         warm_start: bool = False,
         random_state: Any = None,
         boundary: str = "full",
@@ -164,22 +174,21 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         self._check_training_arguments()
         self.__dict__.pop("coder_", None)
         data, signals = self._read(X, "fit")
-        rng = check_rng(self.random_state)
-        self._start(data, signals, rng, resume=self.warm_start and hasattr(self, "components_"))
-        training, atoms = self._training(signals)
+        start = self._start_from(signals, resume=self.warm_start and hasattr(self, "components_"))
         if self.batch_size is None:
             require_memory(
                 80.0 * math.prod(signals.shape), "Learning from all of X at once", "Set batch_size."
             )
-            learned = learn_in_batch(signals, atoms, training, rng)
-            memory = no_memory(atoms)._replace(n_steps=len(learned.history))
+        learn = partial(self._learn, data, start, check_rng(self.random_state))
+        screen, limits = Screen(signals, start.shape, self.contamination), None
+        if self.contamination == 0:
+            converged = learn(signals)
         else:
-            windows = self._windows(signals)
-            learned, memory = learn_online(
-                windows, self.batch_size, atoms, no_memory(atoms), training, rng
-            )
-        self._keep(learned, memory, data, signals)
-        if self.tol > 0 and not learned.converged:
+            converged, limits = learn_among_outliers(screen, learn, self._explain)
+        self._keep_limits(limits)
+        for finding in self._diagnose(data, screen):
+            warnings.warn(finding, stacklevel=3)
+        if self.tol > 0 and not converged:
             warnings.warn(
                 f"The objective was still falling by more than tol={self.tol:g} after "
                 f"max_iter={self.max_iter} passes. Raise max_iter, or set tol=0 for a fixed "
@@ -209,12 +218,24 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         earlier = to_host(getattr(self, "objective_history_", np.empty(0)))
         data, signals = self._read(X, "partial_fit" if len(earlier) else "fit")
         if is_first := not earlier.any():  # Silence offers neither atoms nor a scale for alpha.
-            self._start(data, signals, check_rng(self.random_state), resume=False)
+            start = self._start_from(signals, resume=False)
+            if self.contamination != 0:
+                screen = Screen(signals, start.shape, self.contamination)
+                signals = screen.without(screen.suspects())
+            self._start(data, signals, start, check_rng(self.random_state))
+            self._keep_limits(None)
+        elif self.contamination != 0:
+            screen = self._screen(signals)
+            marked, limits = screen.outliers(self._explain, self._limits(), adapt=True)
+            self._keep_limits(limits)
+            signals = screen.without(marked)
         training, atoms = self._training(signals)
         memory, windows = no_memory(atoms), self._windows(signals)
         if not is_first:
-            inertia, usage = (like(part, memory.inertia) for part in (self._inertia, self._usage))
-            memory = Memory(self._n_steps, inertia, usage, to_host(self._repairs))
+            inertia, usage, explained = (
+                like(part, memory.inertia) for part in (self._inertia, self._usage, self._explained)
+            )
+            memory = Memory(self._n_steps, inertia, usage, to_host(self._repairs), explained)
         rng = np.random.default_rng([self._seed, memory.n_steps])
         once = training._replace(max_iter=1)
         learned, memory = learn_online(
@@ -224,6 +245,27 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
             learned._replace(history=np.append(earlier, learned.history)), memory, data, signals
         )
         return self
+
+    def find_outliers(self, X: Any) -> Array:
+        """Mark the stretches that are far louder, or far worse explained, than ordinary ones.
+
+        With ``contamination``, the limits are those of the training data, in which these stretches
+        were left out. Without it, they are set by ``X`` itself, as ``"auto"`` would.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            With the axes and channels of the training data, and any spatial size.
+
+        Returns
+        -------
+        boolean array of shape (n_samples, *spatial)
+            It has no channel axis. Marks reach up to an atom's length beyond an artefact.
+        """
+        data, signals = self._read(X, "find_outliers", any_size=True)
+        screen = self._screen(signals)
+        marked, _ = screen.outliers(self._explain, self._limits())
+        return like(screen.stretches.on_points(marked), data)
 
     @property
     def channel_patterns_(self) -> Array:
@@ -242,10 +284,10 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         with on_gpu_of(self.components_):
             atoms = channels_first(self.components_, self.channel_axis)
             patterns, waveforms = rank_one_factors(atoms)
-            return patterns, namespace(atoms).reshape(waveforms, (-1, *atoms.shape[2:]))
+            return patterns, waveforms[:, 0, ...]
 
     def _is_frozen(self, name: str) -> bool:
-        return name == "positive_code" or super()._is_frozen(name)
+        return name in ("positive_code", "contamination") or super()._is_frozen(name)
 
     def _solver(self, on_host: bool) -> Solver:
         return (vars(self).get("coder_") or configure_coder(self))._solver(on_host)
@@ -256,6 +298,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         check_number("max_iter", self.max_iter, at_least=1, integer=True)
         check_number("tol", self.tol, at_least=0)
         check_number("taper", self.taper, at_least=0, at_most=1)
+        check_contamination(self.contamination)
         for name in ("positive_dict", "rank1", "warm_start"):
             check_flag(name, getattr(self, name))
         for name in ("atom_shape", "window_shape"):
@@ -269,62 +312,80 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
     def _pose(self, data: Problem) -> Problem:
         return self.coder_._pose(data)
 
-    def _start(self, data: Array, signals: Array, rng: np.random.Generator, resume: bool) -> None:
-        """Adopt the first atoms, and fit the coder to them, which freezes alpha."""
+    def _start_from(self, signals: Array, resume: bool) -> Start:
         if resume:
-            atoms = self._given_atoms("the atoms kept by warm_start", self.components_, signals)
-        elif self.dict_init is not None:
-            atoms = self._given_atoms("dict_init", self.dict_init, signals)
-            atoms = self._constraints(atoms.shape[2:], atoms).admit(atoms, rng)
+            return given_start(self, "the atoms kept by warm_start", self.components_, signals)
+        if self.dict_init is not None:
+            return given_start(self, "dict_init", self.dict_init, signals)._replace(is_raw=True)
+        return start_from_data(self, signals)
+
+    def _start(self, data: Array, signals: Array, start: Start, rng: np.random.Generator) -> None:
+        """Adopt the first atoms, and fit the coder to them, which freezes alpha."""
+        if start.atoms is None:
+            constraints = self._constraints(start.shape, signals)
+            atoms = initial_atoms(signals, start.n_atoms, start.shape, constraints, rng)
+        elif start.is_raw:
+            atoms = self._constraints(start.shape, start.atoms).admit(start.atoms, rng)
         else:
-            atoms = self._atoms_from_data(signals, rng)
+            atoms = start.atoms
         self._adopt(unit_norm(atoms), data, signals)
-        coder = configure_coder(self)
-        self.coder_ = coder.set_params(dictionary=self.components_).fit(data)
-        self.alpha_ = getattr(coder, "alpha_", None)
+        self.coder_ = self._fit_coder(data, signals)
+        self.alpha_ = getattr(self.coder_, "alpha_", None)
         self._seed = int(rng.integers(2**32))
 
-    def _atoms_from_data(self, signals: Array, rng: np.random.Generator) -> np.ndarray:
-        spatial, n_atoms = tuple(signals.shape[2:]), self.n_components or _DEFAULT_N_COMPONENTS
-        if (
-            self.channel_axis is None
-            and self.signal_shape is None
-            and not np.iterable(self.atom_shape)
-        ):
-            refuse_unnamed_colours("X has samples", spatial, "list every axis in atom_shape")
-        atom_shape = self._atom_shape(spatial)
-        if self.atom_shape is None and self.boundary == "valid":
-            atom_shape = tuple(map(min, atom_shape, spatial))
-        check_atoms_fit(atom_shape, spatial, self.boundary)
-        require_memory(
-            (400.0 * n_atoms + 1e4) * signals.shape[1] * math.prod(2 * m for m in atom_shape),
-            f"Starting n_components={n_atoms} atoms of atom_shape={atom_shape}",
-            "Ask for fewer or smaller atoms.",
-        )
-        return initial_atoms(
-            signals, n_atoms, atom_shape, self._constraints(atom_shape, signals), rng
-        )
+    def _fit_coder(self, data: Array, signals: Array) -> FixedDictionaryCoder:
+        """Fit a coder to the atoms and to signals, which are ``data`` less any outliers."""
+        kept = namespace(signals).reshape(channels_back(signals, self.channel_axis), data.shape)
+        coder = configure_coder(self).set_params(dictionary=self.components_, allow_nan=True)
+        coder.fit(like(kept, data)).allow_nan = self.allow_nan
+        return coder
 
-    def _atom_shape(self, spatial: tuple[int, ...]) -> tuple[int, ...]:
-        if np.iterable(self.atom_shape):
-            return read_atom_shape(self.atom_shape, len(spatial))
-        length = self.atom_shape or _DEFAULT_ATOM_LENGTH[n_long_axes(spatial)]
-        return along_long_axes(int(length), spatial)
-
-    def _given_atoms(self, name: str, given: Any, signals: Array) -> np.ndarray:
-        atoms = to_host(read_atoms(name, given, signals, self.channel_axis)).astype(np.float64)
-        atom_shape = atoms.shape[2:]
-        if self.n_components not in (None, len(atoms)) or (
-            self.atom_shape is not None
-            and atom_shape != read_atom_shape(self.atom_shape, len(atom_shape))
-            and atom_shape != self._atom_shape(tuple(signals.shape[2:]))
-        ):
-            raise ValueError(
-                f"n_components={self.n_components} and atom_shape={self.atom_shape} conflict with "
-                f"{name}: {len(atoms)} atoms that span {atom_shape}. Make them agree, or leave "
-                "the two at None."
+    def _learn(self, data: Array, start: Start, rng: np.random.Generator, signals: Array) -> bool:
+        """Learn from the start, and tell whether that converged."""
+        self._start(data, signals, start, rng)
+        training, atoms = self._training(signals)
+        if self.batch_size is None:
+            learned = learn_in_batch(signals, atoms, training, rng)
+            memory = no_memory(atoms)._replace(n_steps=len(learned.history))
+        else:
+            learned, memory = learn_online(
+                self._windows(signals), self.batch_size, atoms, no_memory(atoms), training, rng
             )
-        return atoms
+        self._keep(learned, memory, data, signals)
+        return learned.converged
+
+    def _screen(self, signals: Array) -> Screen:
+        atom_shape = tuple(channels_first(self.components_, self.channel_axis).shape[2:])
+        return Screen(signals, atom_shape, self._as_fitted("contamination"))
+
+    def _keep_limits(self, limits: Limits | None) -> None:
+        """As plain numbers, which pickle and belong to no device."""
+        self._outlier_limits = None if limits is None else [group.tolist() for group in limits]
+
+    def _limits(self) -> Limits | None:
+        stored = self._outlier_limits
+        return None if stored is None else Limits(*map(np.array, stored))
+
+    def _explain(self, signals: Array) -> tuple[Coefficients, Array]:
+        return explain(self.coder_, signals)
+
+    def _diagnose(self, data: Array, screen: Screen) -> Iterator[str]:
+        """Yield what has captured the atoms or alpha, if anything."""
+
+        def alpha_excess(others: Array) -> float:
+            usual = getattr(self._fit_coder(data, others), "alpha_", None)
+            return self.alpha_ / usual if usual and self.alpha_ else 1.0
+
+        signals = screen.stretches.signals
+        if self.contamination == 0 and (
+            finding := captured_by_artefacts(screen, self._explain, alpha_excess)
+        ):
+            yield finding
+        atoms, explained = to_host(self._atoms(signals)), to_host(self.explained_variance_ratio_)
+        if not self._problem(signals).loss.has_intercept and (
+            finding := captured_by_baseline(signals, atoms, explained)
+        ):
+            yield finding
 
     def _constraints(self, atom_shape: tuple[int, ...], reference: Array) -> AtomConstraints:
         window = like(taper_window(atom_shape, self.taper), reference, namespace(reference).float64)
@@ -367,3 +428,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
             like(memory.usage, data, double),
         )
         self._repairs = like(memory.repairs, data)
+        self._explained = like(memory.explained, data, double)
+        self.explained_variance_ratio_ = like(
+            divide(learned.explained[0, :], learned.explained[1, :]), data, double
+        )

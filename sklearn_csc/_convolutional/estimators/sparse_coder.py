@@ -9,6 +9,7 @@ from ..._base.estimator import atomic
 from ..._runtime.arrays import is_host
 from ..objective.problems import Problem
 from ..solvers.catalogue import FORMULATIONS, choose_solver, with_debiasing, with_error_bound
+from ..solvers.low_channel_rank import in_fewer_channels
 from ..solvers.solver import Solver
 from .coder_objective import Objective
 from .dispatch import map_problem
@@ -160,7 +161,7 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         problem = self._fitted_objective().pose(self._data(signals))
         self.alpha_ = None if self.alpha is None else float(self.alpha)
         if self.alpha is None and self.max_error is None:
-            critical = FORMULATIONS[self.penalty].critical_alpha
+            critical = in_fewer_channels(FORMULATIONS[self.penalty].critical_alpha, problem)
             batches = map_problem(critical, problem, 0 if is_host(signals) else 4, self.n_jobs)
             largest = float(max(map(np.max, batches)))
             floor = min(self._objective().least_alpha(problem), largest / 2)

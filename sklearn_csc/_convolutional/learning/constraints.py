@@ -6,7 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal.windows import tukey
 
-from ..._runtime.arrays import Array, divide, like, namespace, per_sample, sample_sum, zeros
+from ..._runtime.arrays import (
+    Array,
+    device_of,
+    divide,
+    like,
+    namespace,
+    per_sample,
+    sample_sum,
+    zeros,
+)
+
+_POWER_STEPS = 4
 
 
 class AtomConstraints(NamedTuple):
@@ -26,8 +37,7 @@ class AtomConstraints(NamedTuple):
             shapes = xp.maximum(shapes, zeros((), shapes))
         if self.rank1:
             patterns, waveforms = rank_one_factors(shapes)
-            product = xp.reshape(patterns[:, :, None] * waveforms[:, None, :], shapes.shape)
-            shapes = xp.abs(product) if self.positive else product
+            return outer_products(patterns, unit_norm(waveforms) * self.window)
         return unit_norm(shapes) * self.window
 
     def admit(self, patches: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -51,10 +61,25 @@ def unit_norm(atoms: Array) -> Array:
 
 
 def rank_one_factors(atoms: Array) -> tuple[Array, Array]:
-    """Return unit channel patterns and flat waveforms whose products are nearest to the atoms."""
-    xp = namespace(atoms)
-    matrices = xp.reshape(atoms, (*atoms.shape[:2], -1))
-    patterns = xp.linalg.svd(matrices, full_matrices=False)[0][:, :, 0]
+    """Return unit channel patterns, and waveforms of one channel, whose products are near atoms.
+
+    They come from power iteration, which starts at the strongest channel. That is exact at rank
+    one, and close to it soon agrees with the SVD, for a small part of its cost.
+    """
+    xp, (n_atoms, n_channels, *atom_shape) = namespace(atoms), atoms.shape
+    matrices = xp.reshape(atoms, (n_atoms, n_channels, -1))
+    strongest = xp.argmax(xp.vecdot(matrices, matrices), axis=1)
+    is_strongest = xp.arange(n_channels, device=device_of(atoms)) == strongest[:, None]
+    patterns = xp.astype(is_strongest, atoms.dtype)
+    for _ in range(_POWER_STEPS):
+        waveforms = unit_norm(patterns[:, None, :] @ matrices)
+        patterns = unit_norm((matrices @ xp.matrix_transpose(waveforms))[:, :, 0])
     peak_is_positive = xp.max(patterns, axis=1) >= -xp.min(patterns, axis=1)
     patterns = xp.where(peak_is_positive[:, None], patterns, -patterns)
-    return patterns, xp.sum(patterns[:, :, None] * matrices, axis=1)
+    return patterns, xp.reshape(patterns[:, None, :] @ matrices, (n_atoms, 1, *atom_shape))
+
+
+def outer_products(patterns: Array, waveforms: Array) -> Array:
+    """Undo `rank_one_factors`."""
+    spread = (*patterns.shape, *[1] * (waveforms.ndim - 2))
+    return namespace(patterns).reshape(patterns, spread) * waveforms

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._runtime.arrays import Array, divide, namespace, sample_sum, to_host
+from ..._runtime.arrays import Array, divide, namespace, to_host
 from .constraints import AtomConstraints
 from .overlaps import Overlaps
 from .shards import cut_patch
@@ -23,14 +23,18 @@ def initial_atoms(
     room = np.maximum(1, np.subtract(signals.shape[2:], atom_shape) + 1)
     corners = rng.integers(room, size=(n_candidates, len(room)))
     cut = [cut_patch(signals, *place, atom_shape) for place in zip(samples, corners, strict=True)]
-    patches = np.nan_to_num(to_host(namespace(signals).stack(cut)).astype(np.float64))
-    candidates, energy = constraints.admit(patches, rng), sample_sum(patches**2)
+    patches = to_host(namespace(signals).stack(cut)).astype(np.float64, copy=False)
+    patches[np.isnan(patches)] = 0
+    energy = np.vecdot(*[patches.reshape(n_candidates, -1)] * 2)
     energy = divide(energy, energy.max())
-    overlaps, explained = Overlaps(candidates), np.zeros(n_candidates)
+    overlaps = Overlaps(
+        np.maximum(patches, 0) if constraints.positive else patches, constraints.rank1
+    )
+    explained = np.zeros(n_candidates)
     chosen: list[int] = []
     for _ in range(n_atoms):
         odds = (energy * np.maximum(1 - explained**2, 0)) ** 2 + 1e-30
         odds[chosen] = 0
         chosen.append(rng.choice(n_candidates, p=odds / odds.sum()))
         explained = np.maximum(explained, overlaps.with_atom(chosen[-1], signed=False))
-    return candidates[chosen]
+    return constraints.admit(patches[chosen], rng)

@@ -10,16 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.arrays import Array, like, namespace
+from ..._runtime.arrays import Array, divide, like, namespace
 from ..._runtime.progress import ProgressBar
-from .atom_repair import UPKEEP_PERIOD, Upkeep
-from .atom_update import code_shards, update_atoms
+from ..objective.problems import Problem
+from .atom_repair import REPAIR_ALLOWANCE, UPKEEP_PERIOD, Upkeep
+from .atom_update import add_up, code_shards
 from .shards import cut_patch
-from .training import Learned, Training, recent_progress
+from .training import Learned, Training, is_plain_lasso, recent_progress
 
 _FORGETTING = 20
 """The memory spans about the steps so far divided by this."""
 _USAGE_DECAY = 0.95
+_UNSETTLED_STEPS = 30
+"""Until then an atom may hold half of a pattern, and is neither centred nor exchanged."""
 
 
 class Memory(NamedTuple):
@@ -29,6 +32,7 @@ class Memory(NamedTuple):
     inertia: Array
     usage: Array
     repairs: np.ndarray
+    explained: Array
 
 
 class TrainingWindows:
@@ -52,11 +56,18 @@ class TrainingWindows:
         ]
         return namespace(self.signals).stack(windows)
 
+    def pose(self, training: Training, indices: np.ndarray) -> Problem:
+        """Return the coding problem of some windows."""
+        problem = training.pose(self.take(indices))
+        # Patterns run across a cut, whatever holds at a sample's edges.
+        return problem.replace(boundary="full") if max(self.counts) > 1 else problem
+
 
 def no_memory(atoms: Array) -> Memory:
     """Return the state before the first batch."""
     energy = like(np.zeros(atoms.shape[0]), atoms, namespace(atoms).float64)
-    return Memory(0, energy, energy, np.zeros((2, atoms.shape[0]), int))
+    explained = namespace(atoms).stack([energy, energy])
+    return Memory(0, energy, energy, np.zeros((2, atoms.shape[0]), int), explained)
 
 
 def learn_online(
@@ -67,54 +78,70 @@ def learn_online(
     training: Training,
     rng: np.random.Generator,
 ) -> tuple[Learned, Memory]:
-    """Pass over the windows until the objective falls by less than ``tol`` for each step."""
+    """Pass over the windows until the objective falls by less than ``tol`` for each step.
+
+    Atoms of rank one then try an exchange, and go on trying for as long as that pays.
+    """
     n_batches = -(-len(windows) // batch_size)
     span = -(-2 * UPKEEP_PERIOD // n_batches)
     history: list[float] = []
-    last_repair = 0
+    last_repair, on_trial, settled, to_beat = 0, False, None, np.inf
     with ProgressBar(training.max_iter * n_batches, "learning", training.verbose) as bar:
         for _ in range(training.max_iter):
             total, repairs = 0.0, memory.repairs
             for indices in np.array_split(rng.permutation(len(windows)), n_batches):
-                atoms, memory, objective = _step(windows, indices, atoms, memory, training, rng)
-                total += objective
+                problem = windows.pose(training, indices)
+                atoms, memory, objective = _step(problem, atoms, memory, training, rng, on_trial)
+                total, on_trial = total + objective, False
                 bar.update()
             history.append(total)
             bar.update(0, f"objective {total:.6g}")
             if n_batches < UPKEEP_PERIOD and (repairs != memory.repairs).any():
                 last_repair = len(history)  # Give new atoms time before judging the progress.
-            if (
-                training.tol > 0
-                and recent_progress(history[last_repair:], span) <= training.tol * n_batches
-            ):
-                return Learned(atoms, np.array(history), converged=True), memory
-    return Learned(atoms, np.array(history), converged=False), memory
+            progress = recent_progress(history[last_repair:], span)
+            if training.tol == 0 or progress > training.tol * n_batches:
+                continue
+            if (least := min(history[last_repair:])) >= to_beat:
+                break
+            settled, to_beat = (atoms, memory), (1 - REPAIR_ALLOWANCE) * least
+            if not (training.constraints.rank1 and is_plain_lasso(problem)):
+                break
+            on_trial, last_repair = True, len(history)
+    atoms, memory = settled or (atoms, memory)
+    return Learned(atoms, np.array(history), memory.explained, settled is not None), memory
 
 
 def _step(
-    windows: TrainingWindows,
-    indices: np.ndarray,
+    problem: Problem,
     atoms: Array,
     memory: Memory,
     training: Training,
     rng: np.random.Generator,
+    on_trial: bool,
 ) -> tuple[Array, Memory, float]:
     xp, n_steps, repairs = namespace(atoms), memory.n_steps + 1, memory.repairs
-    problem = training.pose(windows.take(indices))
-    if max(windows.counts) > 1:  # Patterns run across a cut, whatever holds at a sample's edges.
-        problem = problem.replace(boundary="full")
+    training = training.suited_to(problem)
     inertia = memory.inertia * (1 - 1 / n_steps) ** _FORGETTING
     with training.shards(problem) as shards:
         statistics = code_shards(shards, atoms, np.zeros(atoms.shape[0], bool))
-        atoms = update_atoms(shards, atoms, statistics, training.constraints, inertia)
+        explained = _USAGE_DECAY * memory.explained + add_up(shards.call("explained"))
+        atoms = training.update(shards, atoms, statistics, inertia)
         inertia, usage = (
             inertia + statistics.energy,
             _USAGE_DECAY * memory.usage + statistics.energy,
         )
-        if n_steps % UPKEEP_PERIOD == 0:
+        if n_steps % UPKEEP_PERIOD == 0 or on_trial:
+            is_settled = on_trial or n_steps >= _UNSETTLED_STEPS
             upkeep = Upkeep(training.constraints, problem.positive, repairs, rng)
-            atoms, replaced = upkeep.repair(shards, atoms, inertia, usage)
+            atoms, replaced = upkeep.repair(shards, atoms, inertia, usage, is_settled)
+            if is_settled and not replaced.any() and is_plain_lasso(problem):
+                # A rare atom may be absent from this batch, so it is credited with its usual share.
+                shares = divide(explained[0, :], explained[1, :])
+                usual = xp.sum(statistics.energy) * divide(shares, xp.sum(shares))
+                energy = xp.maximum(usual, statistics.energy)
+                atoms, replaced = upkeep.exchange(shards, atoms, energy, on_trial)
+            explained = explained * like(1.0 * (upkeep.repairs[0] == repairs[0]), explained)
             fresh, repairs = like(replaced, atoms), upkeep.repairs
             inertia = xp.where(fresh, xp.zeros_like(inertia), inertia)
             usage = xp.where(fresh, xp.mean(usage), usage)
-    return atoms, Memory(n_steps, inertia, usage, repairs), statistics.objective
+    return atoms, Memory(n_steps, inertia, usage, repairs, explained), statistics.objective

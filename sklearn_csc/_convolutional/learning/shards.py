@@ -12,13 +12,15 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from ..._runtime.arrays import Array, is_host, namespace, to_host
+from ..._runtime.arrays import Array, is_host, like, namespace, sample_sum, to_host
 from ..._runtime.threads import ThreadPool
 from ..model.codes import as_csr, as_dense
 from ..model.convolution import Convolution
 from ..model.geometry import crop, pad_end
+from ..objective.l1 import L1
 from ..objective.loss import SquaredLoss
 from ..objective.problems import PenalizedProblem, Problem
+from ..solvers.low_channel_rank import in_fewer_channels
 from ..solvers.solver import Solver
 from ..working_set.active_set import ActiveSet
 from ..working_set.sparse_model import SparseModel
@@ -43,7 +45,7 @@ def make_shard(problem: Problem, solve: Solver | None) -> "Shard":
     problem = problem.with_gaps_masked()
     if solve is None:
         assert isinstance(problem, PenalizedProblem)
-        return _WorkingSetShard(problem)
+        return WorkingSetShard(problem)
     return (_HostShard if is_host(problem.signals) else _DeviceShard)(problem, solve)
 
 
@@ -51,6 +53,8 @@ class Shard(ABC):
     """The questions, and the answers that follow from residuals and codes."""
 
     problem: Problem
+    _coded: tuple[Array, Array]
+    """The atoms and the correlation of the last call of `code`."""
 
     @abstractmethod
     def code(self, pool: ThreadPool, atoms: Array, replaced: np.ndarray) -> Statistics:
@@ -59,6 +63,17 @@ class Shard(ABC):
     @abstractmethod
     def correlation(self, pool: ThreadPool, atoms: Array) -> Array:
         """Return `Statistics.correlation` for other atoms and the same codes."""
+
+    def explained(self, pool: ThreadPool) -> Array:
+        """Return how much each atom lowers the squared error, over that of zero codes: two rows.
+
+        As ``|x|^2 - |r|^2 = <x + r, D z>``, the atoms' figures add up to what the codes explain.
+        They are those of the last call of `code`, and the residuals are out of date afterwards.
+        """
+        (atoms, correlation), xp = self._coded, namespace(self.problem.signals)
+        gains = sample_sum((self.correlation(pool, 0 * atoms) + correlation) * atoms, precise=True)
+        total = xp.sum(self.problem.signals**2, dtype=xp.float64)
+        return xp.stack([gains, 0 * gains + total])
 
     @abstractmethod
     def _on_host(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
@@ -89,6 +104,19 @@ class Shard(ABC):
         model.layout.interior(model.residuals)[...] = residuals
         return model.atom_correlation(pool)
 
+    def residual_energy(self, pool: ThreadPool, candidates: np.ndarray) -> np.ndarray:
+        """Return the code energy that other atoms would take from the residuals of a lasso."""
+        problem = self.problem.on_host()
+        assert isinstance(problem, PenalizedProblem)
+        residuals = np.ascontiguousarray(self._on_host()[0])
+        left = Problem(
+            residuals, like(candidates, residuals), problem.boundary, problem.data_weights
+        )
+        lasso = left.recast(
+            PenalizedProblem, penalty=L1(None, problem.positive), alpha=problem.alpha
+        )
+        return in_fewer_channels(_code_energy, lasso)(lasso, pool)
+
     def worst_patches(self, pool: ThreadPool, count: int) -> np.ndarray:
         """Return the residuals' atom-sized patches that have most energy and do not overlap."""
         residuals, lengths = self._on_host()[0], tuple(self.problem.atoms.shape[2:])
@@ -111,6 +139,11 @@ class Shard(ABC):
         return np.array(patches)
 
 
+def _code_energy(problem: PenalizedProblem, pool: ThreadPool) -> np.ndarray:
+    nothing = np.zeros(len(problem.atoms), bool)
+    return WorkingSetShard(problem).code(pool, problem.atoms, nothing).energy
+
+
 def cut_patch(
     signals: Array, sample: SupportsInt, corner: Array, lengths: tuple[int, ...]
 ) -> Array:
@@ -124,25 +157,26 @@ class _SparseShard(Shard):
     model: SparseModel
 
     def correlation(self, pool: ThreadPool, atoms: Array) -> Array:
-        self._set_atoms(pool, atoms)
+        self.set_atoms(pool, atoms)
         return self.model.atom_correlation(pool)
 
-    def _set_atoms(self, pool: ThreadPool, atoms: Array) -> None:
+    def set_atoms(self, pool: ThreadPool, atoms: Array) -> None:
         self.model.set_atoms(atoms)
         self.model.refresh(pool)
 
-    def _statistics(self, pool: ThreadPool, objective: float) -> Statistics:
+    def _statistics(self, pool: ThreadPool, atoms: Array, objective: float) -> Statistics:
         entries, (chosen, _) = self.model.entries, self.model.nonzeros()
         energy = np.bincount(
             entries.atom[chosen], entries.value[chosen] ** 2, len(self.model.atoms)
         )
-        return Statistics(float(objective), energy, self.model.atom_correlation(pool))
+        self._coded = atoms, self.model.atom_correlation(pool)
+        return Statistics(float(objective), energy, self._coded[1])
 
     def _on_host(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         return self.model.layout.interior(self.model.residuals), self.model.codes()
 
 
-class _WorkingSetShard(_SparseShard):
+class WorkingSetShard(_SparseShard):
     """Atoms move little between iterations, so one warm round keeps the codes up with them."""
 
     model: ActiveSet
@@ -155,7 +189,7 @@ class _WorkingSetShard(_SparseShard):
         if replaced.any():
             chosen, _ = model.nonzeros()
             model.entries.value[chosen[replaced[model.entries.atom[chosen]]]] = 0
-        self._set_atoms(pool, atoms)
+        self.set_atoms(pool, atoms)
         everywhere = np.ones((len(ones), model.tiles.count), bool)
         rounds, sweeps = _ROUNDS_AFTER_REPAIR if replaced.any() else 1, _SWEEPS
         if not self._is_warm:
@@ -164,7 +198,7 @@ class _WorkingSetShard(_SparseShard):
             model.scan(pool, everywhere, ones)
             model.descend(pool, everywhere, ones, 1e-3 * ones, sweeps)
         self._is_warm = True
-        return self._statistics(pool, np.sum(model.loss_value() + model.penalty_value()))
+        return self._statistics(pool, atoms, np.sum(model.loss_value() + model.penalty_value()))
 
 
 class _SolvingShard(Shard):
@@ -188,7 +222,7 @@ class _HostShard(_SolvingShard, _SparseShard):
             problem.signals, atoms, problem.boundary, problem.data_weights, as_csr(self.codes)
         )
         self.model.refresh(pool)
-        return self._statistics(pool, objective)
+        return self._statistics(pool, atoms, objective)
 
 
 class _DeviceShard(_SolvingShard):
@@ -197,7 +231,8 @@ class _DeviceShard(_SolvingShard):
         codes = xp.reshape(as_dense(self.codes, atoms), (-1, *problem.code_shape))
         self._spectra = Convolution(atoms, problem.spatial, problem.boundary).to_spectrum(codes)
         energy = xp.sum(codes**2, axis=(0, *range(2, codes.ndim)), dtype=xp.float64)
-        return Statistics(objective, energy, self.correlation(pool, atoms))
+        self._coded = atoms, self.correlation(pool, atoms)
+        return Statistics(objective, energy, self._coded[1])
 
     def correlation(self, pool: ThreadPool, atoms: Array) -> Array:
         problem = self.problem
