@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The atoms' norms")
 SHAPES = {
     "1d": ((1, 203), (7,)),
     "1d channels": ((3, 70), (40,)),
+    "1d long atoms": ((1, 250), (96,)),
     "2d": ((1, 14, 19), (3, 4)),
     "2d channels": ((2, 9, 5), (2, 4)),
     "3d": ((1, 7, 4, 9), (2, 2, 3)),
@@ -89,6 +90,24 @@ def test_one_long_cluster_is_still_fitted_exactly(rng):
         explicit_matrix(atoms[:, None], (1200,), "full"), X[0], n_nonzero_coefs=600
     )
     np.testing.assert_allclose(codes[0], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("n_channels", [1, 2])
+def test_long_tones_are_chosen_as_by_orthogonal_mp(rng, n_channels, boundary):
+    times, phases = np.arange(100), rng.uniform(0, 6, (3, n_channels, 1))
+    pitches, decays = np.reshape([[0.2, 0.9, 2.0], [0.01, 0.05, 0.7]], (2, 3, 1, 1))
+    atoms = np.exp(-decays * times) * np.cos(pitches * times + phases)
+    atoms /= np.linalg.norm(atoms, axis=(1, 2), keepdims=True)
+    X = rng.standard_normal((2, n_channels, 601))
+    X[1, 0, 200:230] = np.nan
+    coder = ConvolutionalOMP(
+        atoms, n_nonzero_coefs=120, boundary=boundary, channel_axis=1, allow_nan=True
+    )
+    matrix = explicit_matrix(atoms, (601,), boundary)
+    for x, code in zip(X, coder.fit_transform(X), strict=True):
+        expected = orthogonal_mp(*observed(matrix, x), n_nonzero_coefs=120)
+        np.testing.assert_allclose(code, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)

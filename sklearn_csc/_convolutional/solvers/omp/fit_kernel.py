@@ -11,13 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._runtime.jit import lean_helper, lean_kernel
-from .search_kernel import Grid, Search, cells_near, correlate_tile, strongest_tile
+from ...._runtime.vectors import lanes, load, multiply, multiply_add, spread, store, total
+from .search_kernel import (
+    TILE_LENGTH,
+    Grid,
+    Search,
+    cells_near,
+    correlate_leader,
+    correlate_tile,
+    raise_atom_bounds,
+    settle,
+    strongest_tile,
+    unbroken_run,
+)
 
 MEMBER = np.dtype(
     [
         ("atom", "i8"),
         ("position", "i8"),
         ("value", "f8"),
+        ("hidden", "f8"),  # The norm of what edges and data weights take off the atom.
         ("next_in_tile", "i8"),
         ("row", "i8"),  # The last factor entry of this atom; each links to the one before.
         ("column", "i8"),  # The first factor entry of its basis vector; the rest follow.
@@ -31,6 +44,13 @@ MEMBER = np.dtype(
 LINK = np.dtype([("column", "i4"), ("previous", "i4")])
 PROGRESS = np.dtype([("size", "i8"), ("error", "f8"), ("exhausted", "?")], align=True)
 
+BLOCK = 8
+"""The entries of the canvas that are marked as painted together."""
+_BLOCK_LANES = lanes(BLOCK)
+
+_SLIGHT = 1e-4
+"""A move this small beside the leading correlation is not worth a bound for each atom."""
+_ROUNDING = 1e-12
 _DEPENDENT = 1e-12
 """The part of an atom's energy outside the span of the others, under which it adds nothing."""
 _WORK_PER_CALL = 2e8
@@ -52,7 +72,10 @@ class Support(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """Flat arrays over the entries, and a last one of weight zero for all that lies outside."""
+    """Flat arrays over the entries, padded to whole blocks with weight zero.
+
+    The first entry of the padding stands for all that lies outside.
+    """
 
     residual: np.ndarray
     """Multiplied by the weights."""
@@ -88,16 +111,26 @@ def pursue(grid: Grid, search: Search, support: Support, signal: Signal, limits:
         tile = strongest_tile(search)
         atom, position = search.best[tile, 0], search.best[tile, 1]
         if search.stale[tile] or search.closed[position]:
-            correlate_tile(grid, search, signal.residual, tile)
-            work += grid.atoms.size * grid.tile_shape[1] * grid.tile_shape[2]
+            if grid.coherence.size:
+                correlate_leader(grid, search, signal.residual, tile)
+                work += len(grid.offsets) * TILE_LENGTH
+            else:
+                correlate_tile(grid, search, signal.residual, tile)
+                work += grid.atoms.size * grid.tile_shape[1] * grid.tile_shape[2]
             continue
         members[size].atom, members[size].position, members[size].row = atom, position, -1
         energy, n_projected = _project(grid, search, support, signal)
         count = _orthogonalise(grid, support, n_projected, limits.share)
         work += count * (n_projected + len(grid.offsets))
-        if not _fit(grid, search, support, signal, count, energy):
+        step, scale = _fit(support, signal, _paint(grid, support, signal, count), energy)
+        if not scale:
             search.closed[position] = True
             continue
+        _record(support, count, step, scale)
+        if grid.coherence.size:
+            _raise_bounds_by_coherence(grid, search, support, count, abs(step))
+        else:
+            _raise_bounds(grid, search, support, count, abs(step))
         members[size].next_in_tile, support.last_in_tile[tile] = support.last_in_tile[tile], size
         progress.size += 1
         if limits.per_stripe:
@@ -110,18 +143,18 @@ def _project(grid: Grid, search: Search, support: Support, signal: Signal) -> tu
     members, canvas, links, values = support.members, signal.canvas, support.links, support.values
     source, offsets, atoms, listed = grid.source, grid.offsets, grid.atoms, support.lists[0]
     new = members[support.progress[0].size]
-    corner, energy, count = grid.corners[new.position], 0.0, 0
+    corner, energy, hidden, count = grid.corners[new.position], 0.0, 0.0, 0
     for tap in range(len(offsets)):
         entry = source[corner + offsets[tap]]
         canvas[entry] = atoms[new.atom, tap] * signal.weights[entry]
         energy += canvas[entry] * atoms[new.atom, tap]
+        hidden += (atoms[new.atom, tap] - canvas[entry]) ** 2
+    new.hidden = np.sqrt(hidden)
     for tile in search.near[: cells_near(grid, new.position, True, search.near)]:
         index = support.last_in_tile[tile]
         while index >= 0:
-            other, overlap = members[index], 0.0
-            other_corner = grid.corners[other.position]
-            for tap in range(len(offsets)):
-                overlap += atoms[other.atom, tap] * canvas[source[other_corner + offsets[tap]]]
+            other = members[index]
+            overlap = _overlap(grid, canvas, other.atom, other.position)
             link = other.row if overlap != 0 else -1
             while link >= 0:
                 basis = members[links[link].column]
@@ -135,6 +168,21 @@ def _project(grid: Grid, search: Search, support: Support, signal: Signal) -> tu
     for tap in range(len(offsets)):
         canvas[source[corner + offsets[tap]]] = 0
     return energy, count
+
+
+@lean_helper
+def _overlap(grid: Grid, canvas: np.ndarray, atom: int, position: int) -> float:
+    taps, span, overlap = grid.atoms[atom], grid.spans[atom], 0.0
+    for row in range(0, len(taps), grid.width):
+        cell = grid.corners[position] + grid.offsets[row]
+        start = unbroken_run(grid, cell, span)
+        if start >= 0:
+            for tap in range(span):
+                overlap += taps[np.uint64(row + tap)] * canvas[np.uint64(start + tap)]
+        else:
+            for tap in range(span):
+                overlap += taps[row + tap] * canvas[grid.source[cell + tap]]
+    return overlap
 
 
 @lean_helper
@@ -163,41 +211,61 @@ def _orthogonalise(grid: Grid, support: Support, n_projected: int, negligible: f
 
 @lean_helper
 def _paint(grid: Grid, support: Support, signal: Signal, count: int) -> int:
-    """Sum the listed shares of atoms on the canvas, and count the entries that they cover."""
-    source, offsets, atoms = grid.source, grid.offsets, grid.atoms
-    canvas, painted, covered, n_covered = signal.canvas, signal.painted, signal.painted_list, 0
+    """Sum the listed shares of atoms on the canvas, and count the blocks that they cover."""
+    canvas, n_covered = signal.canvas, 0
     for index in support.lists[1, :count]:
         member = support.members[index]
-        corner, atom, share = grid.corners[member.position], member.atom, member.share
-        for tap in range(len(offsets)):
-            entry = np.uint64(source[np.uint64(corner + offsets[tap])])
-            canvas[entry] += share * atoms[atom, tap]
-            if not painted[entry]:
-                painted[entry], covered[n_covered] = True, entry
-                n_covered += 1
+        taps, span, share = grid.atoms[member.atom], grid.spans[member.atom], member.share
+        for row in range(0, len(taps), grid.width):
+            cell = grid.corners[member.position] + grid.offsets[row]
+            start = unbroken_run(grid, cell, span)
+            if start >= 0:
+                for tap in range(span):
+                    canvas[np.uint64(start + tap)] += share * taps[np.uint64(row + tap)]
+                for block in range(start // BLOCK, (start + span - 1) // BLOCK + 1):
+                    n_covered = _mark(signal, block, n_covered)
+            else:
+                for tap in range(span):
+                    canvas[grid.source[cell + tap]] += share * taps[row + tap]
+                    n_covered = _mark(signal, grid.source[cell + tap] // BLOCK, n_covered)
     return n_covered
 
 
 @lean_helper
+def _mark(signal: Signal, block: int, n_covered: int) -> int:
+    if signal.painted[np.uint64(block)]:
+        return n_covered
+    signal.painted[block], signal.painted_list[n_covered] = True, block
+    return n_covered + 1
+
+
+@lean_helper
 def _fit(
-    grid: Grid, search: Search, support: Support, signal: Signal, count: int, atom_energy: float
-) -> bool:
-    """Take the new direction out of the residual, unless it is too short to be trusted."""
+    support: Support, signal: Signal, n_covered: int, atom_energy: float
+) -> tuple[float, float]:
+    """Take the canvas' direction out of the residual, and return the step and one over its norm.
+
+    Both are zero if the direction is too short to be trusted.
+    """
     residual, weights, canvas, painted, listed = signal
-    covered, energy, alignment = listed[: _paint(grid, support, signal, count)], 0.0, 0.0
-    for entry in covered:
-        energy += weights[entry] * canvas[entry] ** 2
-        alignment += residual[entry] * canvas[entry]
+    covered = listed[:n_covered]
+    squares = products = spread(0, canvas, _BLOCK_LANES)
+    for block in covered:
+        values = load(canvas, block * BLOCK, _BLOCK_LANES)
+        weighted = multiply(load(weights, block * BLOCK, _BLOCK_LANES), values)
+        squares = multiply_add(weighted, values, squares)
+        products = multiply_add(load(residual, block * BLOCK, _BLOCK_LANES), values, products)
+    energy, alignment = total(squares), total(products)
     independent = energy > _DEPENDENT * atom_energy
     step = alignment / energy if independent else 0.0
-    for entry in covered:
-        residual[entry] -= step * weights[entry] * canvas[entry]
-        canvas[entry], painted[entry] = 0, False
-    if independent:
-        support.progress[0].error -= step * alignment
-        _record(support, count, step, energy**-0.5)
-        _raise_bounds(grid, search, support, count, abs(step))
-    return independent
+    for block in covered:
+        at, painted[block] = block * BLOCK, False
+        weighted = multiply(load(weights, at, _BLOCK_LANES), load(canvas, at, _BLOCK_LANES))
+        factor, before = spread(-step, canvas, _BLOCK_LANES), load(residual, at, _BLOCK_LANES)
+        store(residual, at, multiply_add(factor, weighted, before))
+        store(canvas, at, spread(0, canvas, _BLOCK_LANES))
+    support.progress[0].error -= step * alignment
+    return step, energy**-0.5 if independent else 0.0
 
 
 @lean_helper
@@ -227,6 +295,25 @@ def _raise_bounds(grid: Grid, search: Search, support: Support, count: int, step
             while node and tree[node] < bound:
                 tree[node] = bound
                 node //= 2
+
+
+@lean_helper
+def _raise_bounds_by_coherence(
+    grid: Grid, search: Search, support: Support, count: int, step: float
+) -> None:
+    """The same for each atom apart. The coherence holds for whole atoms, and slack for the rest."""
+    low, high, slight = len(search.stale), 0, _SLIGHT * search.tree[1] / grid.largest_norm
+    for index in support.lists[1, :count]:
+        member = support.members[index]
+        move, norm = step * abs(member.share), grid.norms[member.atom]
+        slack = move * (member.hidden + _ROUNDING * norm)
+        if move * norm < slight:
+            move, slack = 0.0, move * norm
+        start, stop = raise_atom_bounds(
+            grid, search, member.atom, member.position, move, slack * grid.largest_norm
+        )
+        low, high = min(low, start), max(high, stop)
+    settle(search, low, high)
 
 
 @lean_helper

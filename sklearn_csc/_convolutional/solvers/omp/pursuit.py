@@ -16,12 +16,15 @@ from ...._runtime.threads import check_cancelled
 from ...model.codes import index_type
 from ...model.placement import Placement
 from ...objective.problems import GreedyProblem
-from .fit_kernel import LINK, MEMBER, PROGRESS, Limits, Signal, Support, pursue
-from .search_kernel import Grid, Search
+from .coherence import coherence_table, first_bounds
+from .fit_kernel import BLOCK, LINK, MEMBER, PROGRESS, Limits, Signal, Support, pursue
+from .search_kernel import TILE_LENGTH, Grid, Search
 
-_TILE_SHAPES = {1: (1, 1, 32), 2: (1, 6, 6), 3: (3, 3, 4)}
+_TILE_SHAPES = {1: (1, 1, TILE_LENGTH), 2: (1, 6, 6), 3: (3, 3, 4)}
 _ENTRIES_PER_ATOM = 10
 _MOST_LINKS = 2**31 - 1
+_FAINT = 1e-18
+"""The part of an atom's norm under which the taps of its tail are lost in rounding."""
 
 
 def omp(problem: GreedyProblem, *, normalize: bool = False, **_: object) -> Solution:
@@ -40,8 +43,8 @@ def omp(problem: GreedyProblem, *, normalize: bool = False, **_: object) -> Solu
 
 
 def _code_sample(problem: GreedyProblem, grid: Grid) -> Solution:
-    signal, search = _make_signal(problem), _make_search(grid)
-    limits = _make_limits(problem, grid, signal)
+    signal = _make_signal(problem)
+    search, limits = _make_search(grid, signal), _make_limits(problem, grid, signal)
     support = _make_support(grid, len(search.stale), limits)
     progress = support.progress[0]
     progress["error"] = initial = _error(signal)
@@ -69,29 +72,36 @@ def _make_grid(problem: GreedyProblem) -> Grid:
     )
     missing, windows = (1,) * (3 - n_axes), placement.windows
     norms = np.linalg.norm(placement.atoms, axis=1)
-    return Grid(
+    rows = np.abs(placement.atoms).reshape(len(norms), -1, windows.widths[-1]).max(axis=1)
+    audible = rows > _FAINT * norms[:, None]
+    grid = Grid(
         placement.atoms,
+        windows.widths[-1],
+        windows.widths[-1] - np.argmax(audible[:, ::-1], axis=1),
         norms,
         float(norms.max()),
         placement.corners,
         placement.offsets,
         placement.source,
+        placement.n_entries,
         np.array(missing + windows.counts),
         np.array(missing + windows.widths) - 1,
         np.array(_TILE_SHAPES[n_axes]),
         windows.circular,
+        np.empty((0, 0)),
     )
+    return grid._replace(coherence=coherence_table(grid)) if n_axes == 1 else grid
 
 
 def _make_signal(problem: GreedyProblem) -> Signal:
-    size = problem.signals.size + 1
-    residual, weights = np.zeros(size), np.zeros(size)
-    weights[:-1] = 1 if problem.data_weights is None else problem.data_weights.ravel()
-    residual[:-1] = problem.signals.ravel() * weights[:-1]
-    return Signal(residual, weights, np.zeros(size), np.zeros(size, bool), np.empty(size, np.int64))
+    size, n_blocks = problem.signals.size, problem.signals.size // BLOCK + 1
+    residual, weights, canvas = np.zeros((3, n_blocks * BLOCK))
+    weights[:size] = 1 if problem.data_weights is None else problem.data_weights.ravel()
+    residual[:size] = problem.signals.ravel() * weights[:size]
+    return Signal(residual, weights, canvas, np.zeros(n_blocks, bool), np.empty(n_blocks, np.int64))
 
 
-def _make_search(grid: Grid) -> Search:
+def _make_search(grid: Grid, signal: Signal) -> Search:
     n_tiles = math.prod(-(-grid.lengths // grid.tile_shape))
     stripe_size = math.prod(2 * grid.reach + 1)
     return Search(
@@ -99,7 +109,9 @@ def _make_search(grid: Grid) -> Search:
         np.ones(n_tiles, bool),
         np.zeros((n_tiles, 2), np.int64),
         np.zeros(len(grid.corners), bool),
-        np.empty(len(grid.offsets)),
+        first_bounds(grid, signal.residual) if grid.coherence.size else np.empty((0, 0)),
+        np.zeros(n_tiles),
+        np.zeros(len(grid.offsets) + TILE_LENGTH),
         np.empty(stripe_size, np.int64),
         np.empty(stripe_size, np.int64),
     )

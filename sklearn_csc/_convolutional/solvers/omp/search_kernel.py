@@ -2,7 +2,8 @@
 
 Code positions are grouped in small tiles. Each tile has an upper bound on its correlations, and a
 tournament tree holds the largest bound. A change to the residual only raises the bounds near it,
-and a tile is correlated again only when it wins.
+and a tile is correlated again only when it wins. With long atoms a tile has a bound for each atom,
+and only the atom that wins is correlated again.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._runtime.jit import lean_helper
+from ...._runtime.vectors import lanes, load, multiply_add, spread, store
+
+TILE_LENGTH = 32
+"""The positions in a tile of a series."""
+_TILE_LANES = lanes(TILE_LENGTH)
 
 
 class Grid(NamedTuple):
@@ -17,17 +23,24 @@ class Grid(NamedTuple):
 
     atoms: np.ndarray
     """``(n_atoms, n_taps)``."""
+    width: int
+    """The taps in a row of an atom, along the last axis."""
+    spans: np.ndarray
+    """The taps of each atom's rows after which all are zero."""
     norms: np.ndarray
     largest_norm: float
     corners: np.ndarray
     offsets: np.ndarray
     source: np.ndarray
     """Tap ``t`` at position ``p`` meets the entry ``source[corners[p] + offsets[t]]``."""
+    n_entries: int
     lengths: np.ndarray
     reach: np.ndarray
     """The farthest that two overlapping atoms can be apart."""
     tile_shape: np.ndarray
     circular: bool
+    coherence: np.ndarray
+    """For each atom, its largest inner product with every atom in each tile round its own."""
 
 
 class Search(NamedTuple):
@@ -39,6 +52,10 @@ class Search(NamedTuple):
     """Each tile's strongest atom and its position, unless the tile is stale."""
     closed: np.ndarray
     """The positions that may take no more atoms."""
+    bounds: np.ndarray
+    """``(n_tiles, n_atoms)``, or empty like the coherence."""
+    slack: np.ndarray
+    """What is yet to be added to all bounds of a tile."""
     patch: np.ndarray
     near: np.ndarray
     around: np.ndarray
@@ -55,16 +72,23 @@ def strongest_tile(search: Search) -> int:
 
 
 @lean_helper
+def unbroken_run(grid: Grid, cell: int, length: int) -> int:
+    """Return the entry at a cell of the source, or -1 if an edge breaks the run from there."""
+    first, last = grid.source[np.uint64(cell)], grid.source[np.uint64(cell + length - 1)]
+    return first if last == first + length - 1 and last < grid.n_entries else -1
+
+
+@lean_helper
 def _strongest_atom(
     grid: Grid, residual: np.ndarray, position: int, patch: np.ndarray
 ) -> tuple[float, int]:
     atoms, source, offsets, corner = grid.atoms, grid.source, grid.offsets, grid.corners[position]
-    for tap in range(len(patch)):
+    for tap in range(len(offsets)):
         patch[tap] = residual[np.uint64(source[np.uint64(corner + offsets[tap])])]
     top, best = 0.0, 0
     for atom in range(len(atoms)):
         correlation = 0.0
-        for tap in range(len(patch)):
+        for tap in range(len(offsets)):
             correlation += atoms[atom, tap] * patch[tap]
         if abs(correlation) > top:
             top, best = abs(correlation), atom
@@ -87,11 +111,87 @@ def correlate_tile(grid: Grid, search: Search, residual: np.ndarray, tile: int) 
                     if size > top:
                         top, best_atom, best_position = size, atom, position
     search.best[tile, 0], search.best[tile, 1] = best_atom, best_position
+    search.stale[tile] = False
+    _set_bound(search, tile, top)
+
+
+@lean_helper
+def _set_bound(search: Search, tile: int, bound: float) -> None:
     tree, node = search.tree, len(search.stale) + tile
-    search.stale[tile], tree[node] = False, top
-    while node > 1:
+    while node and tree[node] != bound:
+        tree[node], bound = bound, max(bound, tree[node ^ 1])
         node //= 2
-        tree[node] = max(tree[2 * node], tree[2 * node + 1])
+
+
+@lean_helper
+def correlate_leader(grid: Grid, search: Search, residual: np.ndarray, tile: int) -> None:
+    """Replace the largest of a tile's bounds by that atom's largest correlation."""
+    bounds, patch, first, atom = search.bounds[tile], search.patch, tile * TILE_LENGTH, 0
+    for other in range(len(bounds)):
+        atom = other if bounds[other] > bounds[atom] else atom
+    count, span = min(TILE_LENGTH, len(grid.corners) - first), grid.spans[atom]
+    sums, taps = spread(0, residual, _TILE_LANES), grid.atoms[atom]
+    for row in range(0, len(taps), grid.width):
+        cell = first + grid.offsets[row]
+        start, values = unbroken_run(grid, cell, span + count - 1), residual
+        if start < 0 or count < TILE_LENGTH:
+            start, values = 0, patch
+            for i in range(span + count - 1):
+                patch[i] = residual[np.uint64(grid.source[np.uint64(cell + i)])]
+        for tap in range(span):
+            factor = spread(taps[np.uint64(row + tap)], residual, _TILE_LANES)
+            sums = multiply_add(factor, load(values, start + tap, _TILE_LANES), sums)
+    store(patch, 0, sums)
+    top, best = 0.0, 0
+    for i in range(count):
+        if abs(patch[i]) > top and not search.closed[first + i]:
+            top, best = abs(patch[i]), i
+    bounds[atom], search.best[tile, 0], search.best[tile, 1] = top, atom, first + best
+    search.stale[tile] = _settle(search, tile) > top
+
+
+@lean_helper
+def raise_atom_bounds(
+    grid: Grid, search: Search, atom: int, position: int, move: float, slack: float
+) -> tuple[int, int]:
+    """Allow for a move of one coefficient, and return the range of tiles left to `settle`."""
+    n_tiles, n_atoms = search.bounds.shape
+    reach, wraps = grid.coherence.shape[1] // n_atoms // 2, np.int64(grid.circular)
+    coherence, low, high = grid.coherence[atom], n_tiles, 0
+    for turn in range(-wraps, wraps + 1):
+        origin = (position + turn * len(grid.corners)) // TILE_LENGTH - reach
+        start, stop = max(origin, 0), min(origin + 2 * reach + 1, n_tiles)
+        if start >= stop:
+            continue
+        low, high = min(low, start), max(high, stop)
+        for tile in range(start, stop):
+            search.slack[np.uint64(tile)] += slack
+        for tile in range(start, stop if move else start):
+            bounds, at = search.bounds[tile], (tile - origin) * n_atoms
+            for other in range(n_atoms):
+                bounds[other] += move * coherence[np.uint64(at + other)]
+    return low, high
+
+
+@lean_helper
+def settle(search: Search, low: int, high: int) -> None:
+    """Bring the tree up to date with the tiles of a range whose bounds were raised."""
+    for tile in range(low, high):
+        if search.slack[tile]:
+            search.stale[tile] = True
+            _settle(search, tile)
+
+
+@lean_helper
+def _settle(search: Search, tile: int) -> float:
+    bounds, slack, top = search.bounds[tile], search.slack[tile], 0.0
+    for atom in range(len(bounds)):
+        bounds[atom] += slack
+    for bound in bounds:
+        top = bound if bound > top else top
+    search.slack[tile] = 0
+    _set_bound(search, tile, top)
+    return top
 
 
 @lean_helper
