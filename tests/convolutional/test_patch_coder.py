@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csc import ConvDictionaryLearning, PatchConstrainedCoder
-from sklearn_csc._convolutional.solvers.patch import admm as patch_admm
+from sklearn_csc._convolutional.solvers.patch import compiled_steps
 from sklearn_csc._convolutional.solvers.patch import multipliers as patch_multipliers
 from sklearn_csc._runtime.arrays import to_host
 from sklearn_csc.datasets import dct_dictionary
@@ -70,13 +70,17 @@ def test_admm_finishes_what_the_multipliers_do_not(rng, monkeypatch):
     assert_certified(coder_of(atoms).fit(X).encode(X), atoms, X, "full", 0.0)
 
 
-def test_bands_and_threads_leave_the_answer_alone(rng, monkeypatch):
-    atoms, X = uneven_problem(rng, (7, 5), (8, 1, 3, 2), missing=0.2, n_samples=1)
-    whole = coder_of(atoms, theta=0.5).fit_transform(X)
-    monkeypatch.setattr(patch_admm, "_BAND_ENTRIES", 150)
-    np.testing.assert_allclose(
-        coder_of(atoms, theta=0.5, n_jobs=2).fit_transform(X), whole, atol=1e-8
-    )
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("boundary", ["full", "valid", "circular"])
+def test_compiled_bands_on_threads_take_the_steps_of_a_device(
+    boundary, on_device, rng, monkeypatch
+):
+    monkeypatch.setattr(compiled_steps, "_BAND_WORK", 1)
+    atoms, X = uneven_problem(rng, (23, 9), (15, 2, 3, 2), missing=0.2)
+    coder = coder_of(atoms, theta=0.5, boundary=boundary).set_params(transform_max_iter=22)
+    codes = coder.fit_transform(X)
+    np.testing.assert_array_equal(coder.set_params(n_jobs=2).fit_transform(X[:1]), codes[:1])
+    np.testing.assert_allclose(codes, to_host(coder.fit_transform(on_device(X))), atol=1e-9)
 
 
 def test_ppxa_gives_the_same_codes_on_two_workers(rng):
