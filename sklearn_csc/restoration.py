@@ -5,34 +5,31 @@ The work is done on the CPU.
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ._base.arguments import check_flag, check_number, check_option
-from ._base.axes import n_long_axes, read_atom_shape, refuse_unnamed_colours
-from ._base.conversion import as_float_array
 from ._convolutional.learning.initial_atoms import initial_atoms
 from ._convolutional.model.smoothing import local_mean
-from ._optim.noise import noise_level
+from ._optim.impulses import winsorised
 from ._restoration.denoising import remove_noise
-from ._restoration.inpainting import fill_holes
+from ._restoration.impulse_noise import find_impulses, is_impulsive
+from ._restoration.inpainting import fill_holes, hot_entries
+from ._restoration.sample import Sample
 from ._restoration.separation import PENALTIES, TEXTURE_ATOMS, Separation
-from ._runtime.arrays import Array, like, to_host
+from ._restoration.smooth_fill import smooth_fill
+from ._runtime.arrays import Array
 from ._runtime.blas import single_threaded_blas
-from ._runtime.memory import require_memory
 from ._runtime.tasks import threads_per_task
 from ._runtime.threads import ThreadPool
 from .datasets import dct_dictionary
 
 __all__ = ["denoise", "inpaint", "separate_cartoon_texture"]
 
-_ATOM_LENGTH = {1: 32, 2: 8, 3: 4}
-_LARGEST_PATCH = 1024
-_WORKING_COPIES = 24
 _DETAIL_SIGMA = 3.0
 _ALPHA_OVER_TV = {"l1inf": 1.0, "l1": 2.0}
 _TV_WEIGHT = 0.4
@@ -46,9 +43,10 @@ def denoise(
     channel_axis: int | None = None,
     atom_shape: Any = None,
     adapt: bool = True,
+    impulse_noise: bool = False,
     n_jobs: int | None = None,
 ) -> Array:
-    """Remove white noise.
+    """Remove white noise, and fill in any entries that are NaN or masked.
 
     Every patch is coded sparsely under orthonormal atoms, the results are averaged, and a second
     pass refits the coefficients with weights from the first.
@@ -57,13 +55,17 @@ def denoise(
     ----------
     x : array-like with one to three spatial axes, and any channel axis
     noise_std : float, optional
-        The noise's standard deviation, in the units of ``x``. By default it is estimated.
+        The noise's standard deviation, in the units of ``x``. By default it is estimated for
+        each channel.
     channel_axis : int, optional
         The axis of ``x`` that holds channels, such as -1 for a colour image. It is never guessed.
     atom_shape : int or tuple of int, optional
         The atoms' spatial lengths: by default 32, 8x8 or 4x4x4, and at most 1,024 entries.
     adapt : bool, default=True
         Learn the atoms from ``x``, starting from the DCT. Otherwise use the DCT.
+    impulse_noise : bool, default=False
+        Also find the entries that salt and pepper, dead pixels or clicks have replaced, and fill
+        them in. If this is off and there are plainly many, a warning says so.
     n_jobs : int, optional
         The number of threads. Results do not depend on it.
 
@@ -82,12 +84,20 @@ def denoise(
     """
     check_number("noise_std", noise_std, at_least=0, optional=True)
     check_flag("adapt", adapt)
-    sample = _Sample(x, channel_axis)
-    atoms, signal = sample.dct_atoms(atom_shape), sample.signal
-    level = noise_level(signal[None]) if noise_std is None else float(noise_std) / sample.scale
+    check_flag("impulse_noise", impulse_noise)
+    sample = Sample(x, channel_axis, allow_nan=True)
+    if impulse_noise:
+        sample.hide(find_impulses(sample.signal))
+    atoms = _dct_atoms(sample, atom_shape)
+    if not impulse_noise and is_impulsive(sample.signal):
+        warnings.warn(
+            "Many entries of x jump far from all their neighbours, as with salt and pepper or "
+            "clicks, and removing white noise will leave them in. Pass impulse_noise=True.",
+            stacklevel=2,
+        )
+    level = None if noise_std is None else float(noise_std) / sample.scale
     with _pool(n_jobs) as pool:
-        if level > 1e-7:
-            signal = remove_noise(signal, atoms, min(level, 1e7), adapt, pool)
+        signal = remove_noise(sample.signal, atoms, level, adapt, pool)
     return sample.beside_input(sample.in_range(signal))
 
 
@@ -97,6 +107,7 @@ def inpaint(
     channel_axis: int | None = None,
     atom_shape: Any = None,
     adapt: bool = True,
+    clip: bool = True,
     n_jobs: int | None = None,
 ) -> Array:
     """Fill in the entries that are NaN or masked, leaving the others exactly as they are.
@@ -114,6 +125,9 @@ def inpaint(
         The atoms' spatial lengths: by default 32, 8x8 or 4x4x4, and at most 1,024 entries.
     adapt : bool, default=True
         Learn the atoms from the estimate as it forms, starting from the DCT.
+    clip : bool, default=True
+        Keep the filling within each channel's observed range. Turn it off to restore peaks that
+        a sensor cut off.
     n_jobs : int, optional
         The number of threads. Results do not depend on it.
 
@@ -131,13 +145,12 @@ def inpaint(
     True
     """
     check_flag("adapt", adapt)
-    sample = _Sample(x, channel_axis, allow_nan=True)
-    atoms, signal = sample.dct_atoms(atom_shape), sample.signal
+    check_flag("clip", clip)
+    sample = Sample(x, channel_axis, allow_nan=True)
     with _pool(n_jobs) as pool:
-        if np.isnan(signal).any():
-            signal = fill_holes(signal, atoms, adapt, pool)
-    filled = np.where(np.isnan(sample.values), sample.in_range(signal), sample.values)
-    return sample.beside_input(filled)
+        signal = fill_holes(sample.signal, _dct_atoms(sample, atom_shape), adapt, pool)
+    filling = sample.in_range(signal) if clip else sample.in_units(signal)
+    return sample.beside_input(np.where(np.isnan(sample.values), filling, sample.values))
 
 
 def separate_cartoon_texture(
@@ -199,10 +212,12 @@ def separate_cartoon_texture(
     check_number("n_components", n_components, at_least=1, at_most=1024, integer=True)
     check_number("n_iter", n_iter, at_least=1, integer=True)
     check_flag("adapt", adapt)
-    sample, n_threads = _Sample(x, channel_axis), threads_per_task(n_jobs)
+    sample, n_threads = Sample(x, channel_axis), threads_per_task(n_jobs)
     signal, lengths = sample.signal, sample.atom_shape(atom_shape)
     if signal.any() and math.prod(lengths) > 1:
-        detail = float(np.std(signal - local_mean(signal[None], _DETAIL_SIGMA)))
+        signal = smooth_fill(np.where(hot_entries(signal), np.nan, signal))
+        calm = winsorised(signal[None])
+        detail = float(np.std(calm - local_mean(calm, _DETAIL_SIGMA)))
         weight = _TV_WEIGHT * detail if tv_weight is None else tv_weight / sample.scale
         cost = _ALPHA_OVER_TV[penalty] * weight if alpha is None else alpha / sample.scale
         separation = Separation(weight, cost, penalty, adapt, n_iter, n_threads)
@@ -213,62 +228,8 @@ def separate_cartoon_texture(
     return sample.beside_input(cartoon), sample.beside_input(sample.values - cartoon)
 
 
-class _Sample:
-    """The user's array as ``values``, channels first, and as ``signal``, centred with peak one."""
-
-    def __init__(self, x: Any, channel_axis: int | None, allow_nan: bool = False) -> None:
-        cure = "Fill them in with inpaint(x) first."
-        self._input = as_float_array("x", x, allow_nan=allow_nan, nan_cure=cure)
-        values, self._channel_axis = to_host(self._input), channel_axis
-        _check_axes(values.shape, channel_axis)
-        self.values = values[None] if channel_axis is None else np.moveaxis(values, channel_axis, 0)
-        require_memory(_WORKING_COPIES * values.nbytes, f"Restoring x of shape {values.shape}")
-        spatial = tuple(range(1, self.values.ndim))
-        if np.isnan(self.values).all(axis=spatial).any():
-            raise ValueError("x, or a channel of it, holds only NaN. Pass some observed entries.")
-        self._range = [end(self.values, spatial, keepdims=True) for end in (np.nanmin, np.nanmax)]
-        self._centre = self._range[0] / 2 + self._range[1] / 2
-        self.scale = float(np.max(self._range[1] - self._centre)) or 1.0
-        self.signal = np.ascontiguousarray((self.values - self._centre) / self.scale)
-
-    def atom_shape(self, atom_shape: Any) -> tuple[int, ...]:
-        spatial = self.signal.shape[1:]
-        if self._channel_axis is None and not np.iterable(atom_shape):
-            refuse_unnamed_colours("x is an array", spatial, "list every axis in atom_shape")
-        if atom_shape is None:
-            atom_shape = _ATOM_LENGTH[n_long_axes(spatial)]
-        lengths = tuple(map(min, read_atom_shape(atom_shape, len(spatial)), spatial))
-        if math.prod(lengths) > _LARGEST_PATCH:
-            raise ValueError(
-                f"atom_shape={atom_shape!r} has {math.prod(lengths):,} entries. Use at most "
-                f"{_LARGEST_PATCH:,}."
-            )
-        return lengths
-
-    def dct_atoms(self, atom_shape: Any) -> np.ndarray:
-        return dct_dictionary(self.atom_shape(atom_shape))
-
-    def in_range(self, signal: np.ndarray) -> np.ndarray:
-        return np.clip(signal * self.scale + self._centre, *self._range)
-
-    def beside_input(self, values: np.ndarray) -> Array:
-        axis = self._channel_axis
-        values = values[0] if axis is None else np.moveaxis(values, 0, axis)
-        return like(np.ascontiguousarray(values), self._input)
-
-
-def _check_axes(shape: tuple[int, ...], channel_axis: Any) -> None:
-    is_axis = isinstance(channel_axis, Integral) and not isinstance(channel_axis, bool)
-    if channel_axis is not None and not (is_axis and -len(shape) <= channel_axis < len(shape)):
-        raise ValueError(
-            f"channel_axis={channel_axis!r} is not an axis of x, which has shape {shape}. Use -1 "
-            "for (height, width, channels), 0 for (channels, time), or None."
-        )
-    if not 1 <= len(shape) - is_axis <= 3 or 0 in shape:
-        raise ValueError(
-            f"x has shape {shape} with channel_axis={channel_axis}. Pass one signal, image or "
-            "volume with no empty axis and no sample axis, and name any channels with channel_axis."
-        )
+def _dct_atoms(sample: Sample, atom_shape: Any) -> np.ndarray:
+    return dct_dictionary(sample.atom_shape(atom_shape)).astype(sample.signal.dtype)
 
 
 @contextmanager

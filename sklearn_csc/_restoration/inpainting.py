@@ -1,65 +1,72 @@
-"""Inpainting by iterated hard thresholding of every patch, from a smooth first guess."""
+"""Inpainting by iterated hard thresholding of the patches that hold holes, from a smooth guess."""
+
+from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
-from .._optim.conjugate_gradients import conjugate_gradients
-from .._runtime.arrays import divide
+from .._optim.impulses import lone_entries, winsorised
 from .._runtime.threads import ThreadPool
+from .channels import mix, principal_axes
 from .patch_shrinkage import PatchShrinkage
+from .patches import Patches, mirrored
+from .smooth_fill import smooth_fill
 
+_CONTEXT = 4
+"""How far beyond the holes the signal is read, in lengths of an atom."""
 _N_STEPS = 20
 _FIRST_THRESHOLD, _LAST_THRESHOLD = 3.0, 0.1
 """In units of the root mean square difference of neighbours."""
 _RELAXATION = 1.9
 _ADAPT_AT = (6, 12)
 _TRAINING_THRESHOLD, _TRAINING_STEPS = 1.0, 15
-_TENSION = 0.02
-_SMOOTHING_STEPS = 30
 
 
 def fill_holes(signal: np.ndarray, atoms: np.ndarray, adapt: bool, pool: ThreadPool) -> np.ndarray:
     """Fill the NaN of a ``(n_channels, *spatial)`` signal, given orthonormal atoms."""
-    missing, estimate = np.isnan(signal), smooth_fill(signal)
-    steps = (np.diff(estimate, axis=axis) for axis in range(1, signal.ndim))
-    roughness = max(float(np.sqrt(np.sum(step**2) / signal.size)) for step in steps)
-    coder = PatchShrinkage(estimate, atoms, pool)
+    missing = np.isnan(signal)
+    if not missing.any():
+        return signal
+    box = _surroundings(missing, atoms.shape[1:])
+    part = signal[box]
+    estimate = smooth_fill(np.where(hot_entries(part), np.nan, part))
+    estimate = _threshold_patches(estimate, missing[box], atoms, adapt, pool)
+    filled = signal.copy()
+    filled[box] = np.where(missing[box], estimate, part)
+    return filled
+
+
+def hot_entries(signal: np.ndarray) -> np.ndarray:
+    """Mark the lone entries far outside the usual range, which say nothing of their neighbours."""
+    beyond = np.abs(signal - winsorised(signal[None])[0]) > 0
+    return beyond & lone_entries(signal[None])[0] if beyond.any() else beyond
+
+
+def _surroundings(missing: np.ndarray, atom_shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """Return the box that holds all holes and their context."""
+    box = [slice(None)]
+    for axis, length in enumerate(atom_shape, start=1):
+        at = np.flatnonzero(missing.any(axis=tuple(set(range(missing.ndim)) - {axis})))
+        box.append(slice(max(0, at[0] - _CONTEXT * length), at[-1] + 1 + _CONTEXT * length))
+    return tuple(box)
+
+
+def _threshold_patches(
+    estimate: np.ndarray, missing: np.ndarray, atoms: np.ndarray, adapt: bool, pool: ThreadPool
+) -> np.ndarray:
+    calm, axes = winsorised(estimate[None])[0], principal_axes(estimate)
+    steps = (np.diff(calm, axis=axis) for axis in range(1, calm.ndim))
+    roughness = max(float(np.sqrt(np.sum(step**2) / calm.size)) for step in steps)
+    signal, inside = mirrored(mix(axes, estimate), atoms.shape[1:])
+    missing = mirrored(missing, atoms.shape[1:])[0]
+    holes: Any = (slice(None), *missing.max(axis=0).nonzero())
+    patches = Patches(signal.shape[1:], atoms.shape[1:], pool)
+    coder, starts = PatchShrinkage(patches, atoms), patches.touching(missing.max(axis=0))
     for n_step, threshold in enumerate(np.geomspace(_FIRST_THRESHOLD, _LAST_THRESHOLD, _N_STEPS)):
         if adapt and n_step in _ADAPT_AT:
-            coder.adapt(estimate, _TRAINING_THRESHOLD * roughness, _TRAINING_STEPS)
-        change = coder.shrink(estimate, float(threshold) * roughness) - estimate
+            coder.adapt(
+                winsorised(signal[None])[0], _TRAINING_THRESHOLD * roughness, _TRAINING_STEPS
+            )
+        change = coder.shrink(signal, float(threshold) * roughness, starts, holes) - signal[holes]
         relaxation = _RELAXATION if n_step + 1 < _N_STEPS else 1.0
-        estimate += np.where(missing, relaxation * change, 0)
-    return estimate
-
-
-def smooth_fill(signal: np.ndarray) -> np.ndarray:
-    """Fill the NaN with a slightly taut thin plate, solved from coarse to fine for wide holes."""
-    missing, axes = np.isnan(signal), tuple(range(1, signal.ndim))
-    if not missing.any() or signal[0].size == 1:
-        return np.nan_to_num(signal)
-    guess = smooth_fill(_halve(signal))
-    for axis in axes:
-        guess = guess.take(np.arange(signal.shape[axis]) // 2, axis)
-    guess = np.where(missing, guess, signal)
-
-    def minus_laplacian(array: np.ndarray) -> np.ndarray:
-        return np.sum(
-            [scipy.ndimage.correlate1d(array, [-1, 2, -1], axis) for axis in axes], axis=0
-        )
-
-    def force(rows: np.ndarray) -> np.ndarray:
-        bend = minus_laplacian(rows.reshape(signal.shape))
-        return (missing * (minus_laplacian(bend) + _TENSION * bend)).reshape(len(signal), -1)
-
-    move, _ = conjugate_gradients(force, np.copy, -force(guess), 1e-3, _SMOOTHING_STEPS)
-    return guess + move.reshape(signal.shape)
-
-
-def _halve(signal: np.ndarray) -> np.ndarray:
-    """Average the observed entries of each block of two along every axis."""
-    sums, counts = np.nan_to_num(signal), (~np.isnan(signal)).astype(signal.dtype)
-    for axis in range(1, signal.ndim):
-        starts = np.arange(0, signal.shape[axis], 2)
-        sums, counts = (np.add.reduceat(part, starts, axis) for part in (sums, counts))
-    return np.where(counts > 0, divide(sums, counts), np.nan)
+        signal[holes] += relaxation * axes @ (missing[holes] * (axes.T @ change))
+    return mix(axes.T, signal[inside])

@@ -116,7 +116,7 @@ def test_zeros_give_no_nan_or_are_refused_by_name(door):
 @pytest.mark.parametrize("name", DOORS)
 def test_infinity_and_nan_are_refused_by_name(name):
     door = DOORS[name]
-    for value in (np.inf, -np.inf) + (np.nan,) * (name != "inpaint"):
+    for value in (np.inf, -np.inf) + (np.nan,) * (name not in ("denoise", "inpaint")):
         with pytest.raises(ValueError, match=f"{door.argument} contains (infinity|NaN)"):
             door.call(with_first(value, door.value))
 

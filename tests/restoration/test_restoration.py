@@ -5,13 +5,13 @@ import pytest
 import skimage.data
 import skimage.restoration
 
-from sklearn_csc._optim.noise import noise_level
 from sklearn_csc._runtime.arrays import to_host
 from sklearn_csc.restoration import denoise, inpaint, separate_cartoon_texture
 
 GREY = skimage.data.camera()[100:196, 200:296] / 255
 COLOUR = skimage.data.astronaut()[60:124, 170:234] / 255
 SERIES = np.sin(np.arange(1000) / 7) * np.sign(np.sin(np.arange(1000) / 90))
+SLANTED = np.sin(np.add.outer(0.6 * np.arange(48), 1.4 * np.arange(48)))
 
 
 def error(estimate, truth):
@@ -69,15 +69,25 @@ def test_a_wide_hole_follows_the_shading():
 
 
 def test_adapted_atoms_suit_a_slanted_texture(rng):
-    clean = np.sin(np.add.outer(0.6 * np.arange(64), 1.4 * np.arange(64)))
+    clean = SLANTED
     noisy = clean + rng.normal(0, 0.3, clean.shape)
     assert error(denoise(noisy, 0.3), clean) < 0.9 * error(denoise(noisy, 0.3, adapt=False), clean)
 
 
-@pytest.mark.parametrize("clean", [SERIES, GREY], ids=["series", "image"])
-def test_the_noise_is_estimated(clean, rng):
-    noisy = clean + rng.normal(0, 0.1, clean.shape)
-    assert noise_level(noisy[None, None]) == pytest.approx(0.1, rel=0.15)
+def test_adapted_atoms_fill_a_slanted_texture(rng):
+    damaged = with_holes(SLANTED, rng)
+    assert error(inpaint(damaged), SLANTED) < 0.7 * error(inpaint(damaged, adapt=False), SLANTED)
+
+
+def test_the_separation_mends_atoms_that_start_as_noise(monkeypatch, rng):
+    atoms = rng.normal(size=(2, 1, 8, 8)) / 8
+    monkeypatch.setattr("sklearn_csc.restoration.initial_atoms", lambda *_: atoms)
+    truth = 0.5 * (np.hypot(*(np.indices((32, 32)) - 15)) < 9)
+    x = truth + 0.1 * SLANTED[:32, :32]
+    updated, kept = (
+        separate_cartoon_texture(x, penalty="l1", n_iter=8, adapt=adapt) for adapt in (True, False)
+    )
+    assert error(updated[0], truth) < 0.9 * error(kept[0], truth)
 
 
 @pytest.mark.parametrize("penalty", ["l1inf", "l1"])
@@ -130,7 +140,7 @@ def test_results_return_to_the_device(on_device, rng):
 @pytest.mark.parametrize(
     ("restore", "x", "arguments", "message"),
     [
-        (denoise, [1.0, np.nan], {}, "inpaint"),
+        (separate_cartoon_texture, [1.0, np.nan], {}, "inpaint"),
         (denoise, GREY, {"noise_std": -1}, "noise_std=-1"),
         (denoise, GREY, {"atom_shape": 64}, "atom_shape=64"),
         (denoise, GREY, {"channel_axis": 2}, "channel_axis=2"),
