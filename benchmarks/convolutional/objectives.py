@@ -17,7 +17,7 @@ import skimage.data
 import sporco.util
 from sporco.admm import cbpdn
 
-from sklearn_csc import ConvolutionalSparseCoder
+from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
 from sklearn_csc.datasets import make_convolutional_signals
 
 from benchmarks.common import print_header, print_row, timed
@@ -210,9 +210,28 @@ def sizes(_):
         print_row(f"28 of {small} and 4 of {large}", slow, fast, slow / fast)
 
 
+def learned_sizes(_):
+    print_header("planted lengths", "trials", "worst correlation", "median")
+    for lengths in ((8, 40), (8, 8, 40, 40)):
+        worst = []
+        for seed in range(100, 120):
+            rng, atoms = np.random.default_rng(seed), np.zeros((len(lengths), 40))
+            for atom, length in zip(atoms, lengths, strict=True):
+                atom[:length] = rng.normal(size=length)
+                atom /= np.linalg.norm(atom)
+            X = make_convolutional_signals(
+                4, 3000, dictionary=atoms, density=0.003, noise_std=0.02, random_state=seed
+            )[0]
+            learner = ConvDictionaryLearning(atom_shape=[(n,) for n in lengths], random_state=seed)
+            found = learner.fit(X).components_
+            matches = [[abs(np.correlate(d, e, "full")).max() for e in found] for d in atoms]
+            worst.append(np.max(matches, axis=1).min())
+        print_row(str(lengths), len(worst), float(min(worst)), float(np.median(worst)))
+
+
 if __name__ == "__main__":
     parts = {"net": partial(against_sporco, net), "bound": partial(against_sporco, bound)}
-    parts |= {"impulses": impulses, "sizes": sizes}
+    parts |= {"impulses": impulses, "sizes": sizes, "learned-sizes": learned_sizes}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--settings", type=Path, help="a JSON file that remembers SPORCO's tuning")

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.axes import read_atoms
+from ..._base.axes import channels_back, channels_first, read_atoms
 from ..._base.conversion import as_float_array, is_sequence_of_arrays
 from ..._runtime.arrays import Array, to_host
-from ..model.geometry import pad_end
+from ..model.geometry import crop, pad_end
 
 
 def read_sized_atoms(
@@ -34,3 +34,14 @@ def read_sized_atoms(
 def unless_equal(shapes: list[tuple[int, ...]]) -> np.ndarray | None:
     """Return fitted shapes as `Problem.atom_shapes` takes them."""
     return None if len(set(shapes)) == 1 else np.array(shapes)
+
+
+def as_dictionary(
+    components: Array, shapes: list[tuple[int, ...]], channel_axis: int | None
+) -> Any:
+    """Return fitted atoms as a user gives them: a list, if they have several sizes."""
+    if unless_equal(shapes) is None:
+        return components
+    atoms = to_host(channels_first(components, channel_axis))
+    parts = (crop(atom[None], shape) for atom, shape in zip(atoms, shapes, strict=True))
+    return [channels_back(part, channel_axis)[0] for part in parts]

@@ -10,7 +10,7 @@ from ..._base.arguments import check_flag, check_number, check_option
 from ..._base.conversion import as_float_array
 from ..._optim.impulses import without_impulses
 from ..._optim.noise import noise_level
-from ..._runtime.arrays import Array, like, namespace, to_host
+from ..._runtime.arrays import Array, like, namespace, to_host, zeros
 from ..objective.elastic_net import ElasticNet
 from ..objective.huber import HuberLoss
 from ..objective.intercept import WithIntercept
@@ -104,12 +104,21 @@ class Objective(NamedTuple):
         penalty = FORMULATIONS[self.penalty].penalty(weights, positive)
         if self.l1_ratio < 1:
             penalty = ElasticNet(weights, positive, float(self.l1_ratio))
-        loss: Loss = (
-            SquaredLoss() if self.huber_threshold is None else HuberLoss(self.huber_threshold)
+        return data.recast(SparseProblem, penalty=penalty, loss=self._loss(self.huber_threshold))
+
+    def pull(self, signals: Array) -> Array:
+        """Return the loss's gradient at zero codes: the signals, perhaps centred and clipped."""
+        loss, xp = self._loss(self.threshold_for(signals)), namespace(signals)
+        if loss.is_squared:
+            return signals
+        seen = ~xp.isnan(signals)
+        return loss.gradient(
+            xp.where(seen, signals, zeros((), signals)), xp.astype(seen, signals.dtype)
         )
-        return data.recast(
-            SparseProblem, penalty=penalty, loss=WithIntercept(loss) if self.fit_intercept else loss
-        )
+
+    def _loss(self, threshold: float | None) -> Loss:
+        loss = SquaredLoss() if threshold is None else HuberLoss(threshold)
+        return WithIntercept(loss) if self.fit_intercept else loss
 
     def least_alpha(self, problem: SparseProblem) -> float:
         """Return where ``alpha_ratio`` starts: under the default threshold, above the impulses."""

@@ -30,6 +30,10 @@ class FixedDictionaryCoder(ConvolutionalEstimator):
         self._adopt(atoms, data, signals, shapes)
         return signals
 
+    def _pull(self, signals: Array) -> Array:
+        """Return the signals as they pull on zero codes, even before a fit."""
+        return signals
+
     def _default_atoms(self, n_channels: int, spatial: tuple[int, ...]) -> Array:
         atom_shape = along_long_axes(_DEFAULT_ATOM_LENGTH[n_long_axes(spatial)], spatial)
         if self.boundary == "valid":

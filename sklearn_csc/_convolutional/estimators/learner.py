@@ -22,18 +22,25 @@ from ..._base.estimator import atomic
 from ..._runtime.arrays import Array, divide, is_host, like, namespace, on_gpu_of, to_host
 from ..._runtime.memory import require_memory
 from ..learning.batch import learn_in_batch
-from ..learning.constraints import AtomConstraints, rank_one_factors, taper_window, unit_norm
+from ..learning.constraints import (
+    AtomConstraints,
+    padded_windows,
+    rank_one_factors,
+    taper_window,
+    unit_norm,
+)
 from ..learning.initial_atoms import initial_atoms
 from ..learning.online import Memory, TrainingWindows, learn_online, no_memory
 from ..learning.training import Learned, Training
 from ..model.peaks import Coefficients
 from ..objective.problems import Problem
 from ..solvers.solver import Solver
+from .atom_shapes import as_dictionary, unless_equal
 from .base import ConvolutionalEstimator
 from .diagnosis import captured_by_artefacts, captured_by_baseline
 from .docstrings import with_shared_docs
 from .fixed_dictionary import FixedDictionaryCoder
-from .learner_start import Start, given_start, start_from_data
+from .learner_start import Start, check_atom_shape, given_start, start_from_data
 from .nested_coder import configure_coder, training_solver
 from .outputs import Synthesis
 from .screening import Limits, Screen, check_contamination, explain, learn_among_outliers
@@ -57,8 +64,9 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
     ----------
     n_components : int, optional
         The number of atoms: by default that of ``dict_init``, or 8.
-    atom_shape : int or tuple of int, optional
+    atom_shape : int, tuple of int, or list of tuples, optional
         The atoms' spatial lengths: by default those of ``dict_init``, or 16, 8x8 or 4x4x4.
+        For several sizes, list a tuple for each atom: ``[(8,), (8,), (40,)]``.
     alpha : float, optional
         The weight of the penalty, in the units of the data. By default set by ``alpha_ratio``.
     alpha_ratio : float, default=0.1
@@ -68,7 +76,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         Another formulation or solver, such as ``PatchConstrainedCoder(theta=0.8)``, or
         ``ConvolutionalSparseCoder(tol=1e-6)`` for a tighter ``transform``.
     dict_init : array-like of shape (n_components, *atom), optional
-        Atoms to start from.
+        Atoms to start from. In a list, they may have several sizes.
     batch_size : int, optional
         Learn from mini-batches of this many windows, in memory that does not grow with the data.
     window_shape : int or tuple of int, optional
@@ -106,7 +114,8 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         The fitted coder of the learned atoms.
     explained_variance_ratio_ : array of shape (n_components,)
         The share of the training data's sum of squares that each atom explains; together, all but
-        the residual's share. With mini-batches it is estimated from the latest twenty or so.
+        the residual's share. With mini-batches it is estimated from the latest twenty or so. Under
+        a coder with an intercept or Huber's loss, these are shares of that loss at zero codes.
     objective_history_ : array of shape (n_iter_,)
         The objective, summed over the training data, in each pass.
     n_iter_ : int
@@ -301,9 +310,9 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         check_contamination(self.contamination)
         for name in ("positive_dict", "rank1", "warm_start"):
             check_flag(name, getattr(self, name))
-        for name in ("atom_shape", "window_shape"):
-            if getattr(self, name) is not None:
-                check_shape(name, getattr(self, name))
+        check_atom_shape(self.atom_shape)
+        if self.window_shape is not None:
+            check_shape("window_shape", self.window_shape)
         configure_coder(self)._check_arguments()
 
     def _synthesis(self) -> Synthesis:
@@ -314,7 +323,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
 
     def _start_from(self, signals: Array, resume: bool) -> Start:
         if resume:
-            return given_start(self, "the atoms kept by warm_start", self.components_, signals)
+            return given_start(self, "the atoms kept by warm_start", self._dictionary(), signals)
         if self.dict_init is not None:
             return given_start(self, "dict_init", self.dict_init, signals)._replace(is_raw=True)
         return start_from_data(self, signals)
@@ -322,21 +331,25 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
     def _start(self, data: Array, signals: Array, start: Start, rng: np.random.Generator) -> None:
         """Adopt the first atoms, and fit the coder to them, which freezes alpha."""
         if start.atoms is None:
-            constraints = self._constraints(start.shape, signals)
-            atoms = initial_atoms(signals, start.n_atoms, start.shape, constraints, rng)
+            constraints, n_atoms = self._constraints(start.shapes, signals), len(start.shapes)
+            felt = configure_coder(self)._pull(signals)
+            atoms = initial_atoms(felt, n_atoms, start.shape, constraints, rng)
         elif start.is_raw:
-            atoms = self._constraints(start.shape, start.atoms).admit(start.atoms, rng)
+            atoms = self._constraints(start.shapes, start.atoms).admit(start.atoms, rng)
         else:
             atoms = start.atoms
-        self._adopt(unit_norm(atoms), data, signals)
+        self._adopt(unit_norm(atoms), data, signals, start.shapes)
         self.coder_ = self._fit_coder(data, signals)
         self.alpha_ = getattr(self.coder_, "alpha_", None)
         self._seed = int(rng.integers(2**32))
 
+    def _dictionary(self) -> Any:
+        return as_dictionary(self.components_, self.atom_shapes_, self.channel_axis)
+
     def _fit_coder(self, data: Array, signals: Array) -> FixedDictionaryCoder:
         """Fit a coder to the atoms and to signals, which are ``data`` less any outliers."""
         kept = namespace(signals).reshape(channels_back(signals, self.channel_axis), data.shape)
-        coder = configure_coder(self).set_params(dictionary=self.components_, allow_nan=True)
+        coder = configure_coder(self).set_params(dictionary=self._dictionary(), allow_nan=True)
         coder.fit(like(kept, data)).allow_nan = self.allow_nan
         return coder
 
@@ -387,14 +400,16 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         ):
             yield finding
 
-    def _constraints(self, atom_shape: tuple[int, ...], reference: Array) -> AtomConstraints:
-        window = like(taper_window(atom_shape, self.taper), reference, namespace(reference).float64)
-        return AtomConstraints(bool(self.positive_dict), bool(self.rank1), window)
+    def _constraints(self, shapes: list[tuple[int, ...]], reference: Array) -> AtomConstraints:
+        sizes, taper = unless_equal(shapes), self.taper
+        window = taper_window(shapes[0], taper) if sizes is None else padded_windows(sizes, taper)
+        window = like(window, reference, namespace(reference).float64)
+        return AtomConstraints(bool(self.positive_dict), bool(self.rank1), window, sizes)
 
     def _training(self, signals: Array) -> tuple[Training, Array]:
         """Return the settings, and the fitted atoms as the solvers hold them."""
         atoms, xp = self._atoms(signals), namespace(signals)
-        constraints = self._constraints(tuple(atoms.shape[2:]), signals)
+        constraints = self._constraints(self.atom_shapes_, signals)
         solve = training_solver(self.coder_, is_host(signals))
         training = Training(
             self._problem, solve, constraints, self.max_iter, self.tol, self.n_jobs, self.verbose
@@ -417,9 +432,9 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         )
 
     def _keep(self, learned: Learned, memory: Memory, data: Array, signals: Array) -> None:
-        self._adopt(unit_norm(like(learned.atoms, signals)), data, signals)
+        self._adopt(unit_norm(like(learned.atoms, signals)), data, signals, self.atom_shapes_)
         self.coder_ = copy.copy(self.coder_)
-        self.coder_.dictionary = self.coder_.components_ = self.components_
+        self.coder_.dictionary, self.coder_.components_ = self._dictionary(), self.components_
         double = namespace(data).float64
         self.objective_history_ = like(learned.history, data, double)
         self.n_iter_, self._n_steps = len(learned.history), memory.n_steps

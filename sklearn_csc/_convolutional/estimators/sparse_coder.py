@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base.arguments import check_flag, check_number
 from ..._base.estimator import atomic
-from ..._runtime.arrays import is_host
+from ..._runtime.arrays import Array, is_host
 from ..objective.problems import Problem
 from ..solvers.catalogue import FORMULATIONS, choose_solver, with_debiasing, with_error_bound
 from ..solvers.low_channel_rank import in_fewer_channels
@@ -167,6 +167,9 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
             floor = min(self._objective().least_alpha(problem), largest / 2)
             self.alpha_ = floor + float(self.alpha_ratio) * (largest - floor)
         return self
+
+    def _pull(self, signals: Array) -> Array:
+        return self._objective().pull(signals)
 
     def _objective(self) -> Objective:
         return Objective(*map(self._as_fitted, Objective._fields))

@@ -1,13 +1,16 @@
 """Recentring atoms that have drifted, and replacing dead, duplicate and needless ones."""
 
+from itertools import permutations
+
 import numpy as np
 
-from ..._runtime.arrays import Array, divide, like, per_sample, sample_max, sample_sum, to_host
+from ..._runtime.arrays import Array, like, sample_sum, to_host
 from ..._runtime.workers import Shards
+from ..model.geometry import pad_end
 from .atom_update import add_up
 from .constraints import AtomConstraints
 from .overlaps import Overlaps
-from .shards import cut_patch
+from .supports import WideAtoms, compact_core
 
 UPKEEP_PERIOD = 10
 REPAIR_ALLOWANCE = 1e-3
@@ -15,10 +18,6 @@ REPAIR_ALLOWANCE = 1e-3
 _DUPLICATE_OVERLAP = 0.95
 _DEAD_USAGE = 0.01
 """As a fraction of the atoms' mean code energy."""
-_SHIFT_GAIN, _CENTRING_LOSS = 0.01, 0.006
-_EDGE_DISCOUNT = 0.1
-"""Recentring values energy this much less at an atom's very edge than in its middle."""
-_SHORTEST_CENTRED = 10
 _MOST_REVIVALS, _MOST_EXCHANGES, _MOST_SHIFTS = 3, 2, 10
 _N_CANDIDATES = 4
 _EXCHANGE_MARGIN = 1.5
@@ -51,12 +50,16 @@ class Upkeep:
         ``centre``, an atom is shifted only if that captures more of its pattern.
         """
         repaired, energy, usage = to_host(atoms).astype(np.float64), to_host(energy), to_host(usage)
-        moved = self._recentre(shards, repaired, energy, _EDGE_DISCOUNT * centre)
+        wide = WideAtoms(shards, repaired, energy)
+        moved = self._trade_sizes(repaired, wide)
+        if not moved.any():
+            moved = self._recentre(repaired, wide, centre)
         useless = (usage <= _DEAD_USAGE * usage.mean()) | self._duplicates(repaired, usage)
         useless &= self._revivals < _MOST_REVIVALS
-        if count := useless.sum():
-            repaired[useless] = self._from_residuals(shards, count)
-            self._revivals += useless
+        for group, lengths in self._constraints.by_size(len(repaired)):
+            if len(places := group[useless[group]]):
+                repaired[places] = self._from_residuals(shards, places, lengths)
+        self._revivals += useless
         return like(repaired, atoms), moved | useless
 
     def exchange(
@@ -73,7 +76,9 @@ class Upkeep:
         nearest = Overlaps(exchanged, self._constraints.rank1).nearest(self._signed)
         worth = to_host(energy) * (1 - np.square(nearest))
         worth[self._revivals >= _MOST_REVIVALS + _MOST_EXCHANGES] = np.inf
-        candidates = self._from_residuals(shards, _N_CANDIDATES * (1 + self._constraints.rank1))
+        places = np.full(_N_CANDIDATES * (1 + self._constraints.rank1), worth.argmin())
+        [(_, lengths)] = self._constraints.select(places).by_size(len(places))
+        candidates = self._from_residuals(shards, places, lengths)
         gains = add_up(shards.call("residual_energy", candidates))
         if gains.max() > _EXCHANGE_MARGIN * worth.min() or (on_trial and worth.min() < np.inf):
             replaced[worth.argmin()] = True
@@ -81,36 +86,44 @@ class Upkeep:
             self._revivals += replaced
         return like(exchanged, atoms), replaced
 
-    def _from_residuals(self, shards: Shards, count: int) -> np.ndarray:
-        """Make atoms of the patches that are explained worst."""
-        patches = np.concatenate(shards.call("worst_patches", count)).astype(np.float64)
-        worst = np.argsort(-sample_sum(patches**2), kind="stable")[:count]
-        return self._constraints.admit(patches[worst], self._rng)
-
-    def _recentre(
-        self, shards: Shards, atoms: np.ndarray, energy: np.ndarray, discount: float
+    def _from_residuals(
+        self, shards: Shards, places: np.ndarray, lengths: tuple[int, ...]
     ) -> np.ndarray:
-        """Estimate each atom beyond its support, and move the support to where the energy is."""
-        lengths = atoms.shape[2:]
-        margins = tuple((length + 1) // 3 for length in lengths)
-        inside = (..., *(slice(m, m + length) for m, length in zip(margins, lengths, strict=True)))
-        correlation = add_up(shards.call("wide_correlation", margins)).astype(np.float64)
-        wide = divide(correlation, per_sample(energy, atoms))
-        wide[inside] += atoms
-        power, here = np.square(wide).sum(axis=1), (slice(None), *margins)
-        captured, centred = (_captured(power, lengths, each) for each in (0, discount))
-        # Where no shift captures more, one that loses next to nothing may bring a pattern inwards.
-        centred *= captured >= (1 - _CENTRING_LOSS) * per_sample(captured[here], captured)
-        is_cut = sample_max(captured) > (1 + _SHIFT_GAIN) * captured[here]
-        worth = np.where(per_sample(is_cut, captured), captured, centred)
-        moved = (sample_max(worth) > (1 + _SHIFT_GAIN) * worth[here]) & (
-            self._shifts < _MOST_SHIFTS
-        )
-        for atom in np.flatnonzero(moved):
-            corner = np.unravel_index(worth[atom].argmax(), worth.shape[1:])
-            atoms[atom] = self._constraints.admit(
-                cut_patch(wide, atom, corner, lengths)[None], self._rng
-            )[0]
+        """Make atoms, for places of one size, of the patches that are explained worst."""
+        patches = np.concatenate(shards.call("worst_patches", len(places), lengths))
+        worst = np.argsort(-sample_sum(patches**2, precise=True), kind="stable")[: len(places)]
+        return self._admit(patches[worst].astype(np.float64), places)
+
+    def _admit(self, patches: np.ndarray, places: np.ndarray) -> np.ndarray:
+        padded = pad_end(patches, self._constraints.window.shape[2 - patches.ndim :])
+        return self._constraints.select(places).admit(padded, self._rng)
+
+    def _put(self, atoms: np.ndarray, place: int, patch: np.ndarray) -> None:
+        atoms[place] = self._admit(patch[None], np.array([place]))[0]
+
+    def _trade_sizes(self, atoms: np.ndarray, wide: WideAtoms) -> np.ndarray:
+        """Swap a large atom that would fit a smaller support with the most cramped of that size."""
+        traded, groups = np.zeros(len(atoms), bool), self._constraints.by_size(len(atoms))
+        for (small, few), (large, many) in permutations(groups, 2):
+            for roomy in large if np.less_equal(few, many).all() else ():
+                is_free = ~traded & (self._revivals < _MOST_REVIVALS)
+                core, free = compact_core(atoms[roomy], few), small[is_free[small]]
+                if core is not None and is_free[roomy] and len(free):
+                    cramped = free[wide.spill(free, few).argmax()]
+                    inwards = np.subtract(many, few) // 2
+                    self._put(atoms, roomy, np.roll(atoms[cramped], inwards, range(-len(few), 0)))
+                    self._put(atoms, cramped, core)
+                    traded[[roomy, cramped]] = True
+                    self._revivals[roomy] += 1
+        return traded
+
+    def _recentre(self, atoms: np.ndarray, wide: WideAtoms, centre: bool) -> np.ndarray:
+        moved = np.zeros(len(atoms), bool)
+        for group, lengths in self._constraints.by_size(len(atoms)):
+            for atom, patch in wide.better_places(group, lengths, centre):
+                if self._shifts[atom] < _MOST_SHIFTS:
+                    self._put(atoms, atom, patch)
+                    moved[atom] = True
         self._shifts += moved
         return moved
 
@@ -124,12 +137,3 @@ class Upkeep:
                     overlaps.with_atom(atom, self._signed, lesser) > _DUPLICATE_OVERLAP
                 )
         return duplicate
-
-
-def _captured(power: np.ndarray, lengths: tuple[int, ...], discount: float) -> np.ndarray:
-    """Sum the power in every window of these lengths, with a discount towards its edges."""
-    for axis, length in enumerate(lengths, start=1):
-        outwards = (2 * np.arange(length) + 1) / length - 1
-        weights = 1 - discount * (length >= _SHORTEST_CENTRED) * outwards**4
-        power = np.lib.stride_tricks.sliding_window_view(power, length, axis) @ weights
-    return power

@@ -38,8 +38,9 @@ def update_atoms(
     """
     xp = namespace(atoms)
     start = current = xp.astype(atoms, xp.float64)
-    stiffness = per_sample(statistics.energy + inertia, start) / constraints.window**2
-    pull_back = per_sample(0 * statistics.energy + inertia, start) / constraints.window**2
+    metric = divide(xp.ones_like(constraints.window), constraints.window**2)
+    stiffness = per_sample(statistics.energy + inertia, start) * metric
+    pull_back = per_sample(0 * statistics.energy + inertia, start) * metric
     downhill, step = xp.astype(statistics.correlation, xp.float64), _FIRST_STEP
     for _ in range(_N_STEPS):
         trial = constraints.project(current + step * divide(downhill, stiffness))

@@ -14,8 +14,10 @@ from ..._runtime.arrays import (
     namespace,
     per_sample,
     sample_sum,
+    to_host,
     zeros,
 )
+from ..model.geometry import pad_end
 
 _POWER_STEPS = 4
 
@@ -23,16 +25,34 @@ _POWER_STEPS = 4
 class AtomConstraints(NamedTuple):
     """Atoms are ``window * u``, where ``u`` has unit norm and may be positive and of rank one.
 
-    A window below one makes energy near the edges dear, which tapers the atoms.
+    A window below one makes energy near the edges dear, which tapers the atoms. Atoms of several
+    sizes each have their own window, ``(n_atoms, 1, *padded_shape)``, which is zero beyond them.
     """
 
     positive: bool
     rank1: bool
     window: Array
+    shapes: np.ndarray | None = None
+    """Each atom's own lengths, if they differ."""
+
+    def select(self, atoms: np.ndarray) -> "AtomConstraints":
+        """Return the constraints of some of the atoms."""
+        if self.shapes is None:
+            return self
+        return self._replace(window=to_host(self.window)[atoms], shapes=self.shapes[atoms])
+
+    def by_size(self, n_atoms: int) -> list[tuple[np.ndarray, tuple[int, ...]]]:
+        """Group the atoms' indices by their lengths."""
+        if self.shapes is None:
+            return [(np.arange(n_atoms), tuple(self.window.shape))]
+        return [
+            (np.flatnonzero((self.shapes == lengths).all(axis=1)), tuple(lengths.tolist()))
+            for lengths in np.unique(self.shapes, axis=0)
+        ]
 
     def project(self, atoms: Array) -> Array:
         """Return the nearest member in the metric of ``u``; zero where there is none."""
-        xp, shapes = namespace(atoms), atoms / self.window
+        xp, shapes = namespace(atoms), divide(atoms, self.window)
         if self.positive:
             shapes = xp.maximum(shapes, zeros((), shapes))
         if self.rank1:
@@ -46,13 +66,20 @@ class AtomConstraints(NamedTuple):
         atoms = on_host.project(patches * on_host.window)
         if (empty := sample_sum(atoms**2) == 0).any():
             noise = rng.standard_normal(atoms[empty].shape)
-            atoms[empty] = self.admit(np.abs(noise) if self.positive else noise, rng)
+            noise = np.abs(noise) if self.positive else noise
+            atoms[empty] = self.select(empty).admit(noise, rng)
         return atoms
 
 
 def taper_window(atom_shape: tuple[int, ...], fraction: float) -> np.ndarray:
     """Return a Tukey window over that fraction of each axis, without its zeros."""
     return reduce(np.multiply.outer, [tukey(length + 2, fraction)[1:-1] for length in atom_shape])
+
+
+def padded_windows(shapes: np.ndarray, fraction: float) -> np.ndarray:
+    """Return the windows of atoms of several sizes."""
+    windows = (taper_window(shape, fraction)[None, None] for shape in shapes)
+    return np.concatenate([pad_end(window, shapes.max(axis=0)) for window in windows])
 
 
 def unit_norm(atoms: Array) -> Array:

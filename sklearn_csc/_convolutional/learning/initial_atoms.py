@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._runtime.arrays import Array, divide, namespace, to_host
+from ..model.geometry import pad_end
 from .constraints import AtomConstraints
 from .overlaps import Overlaps
 from .shards import cut_patch
@@ -18,6 +19,13 @@ def initial_atoms(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw patches that have much energy, and that shifts of the earlier ones explain poorly."""
+    if constraints.shapes is not None:
+        atoms = np.zeros((n_atoms, signals.shape[1], *atom_shape))
+        for group, lengths in constraints.by_size(n_atoms):
+            plain = AtomConstraints(constraints.positive, constraints.rank1, np.ones(lengths))
+            drawn = initial_atoms(signals, len(group), lengths, plain, rng)
+            atoms[group] = pad_end(drawn, atom_shape)
+        return constraints.admit(atoms, rng)
     n_candidates = _CANDIDATES_PER_ATOM * n_atoms + _MORE_CANDIDATES
     samples = rng.integers(signals.shape[0], size=n_candidates)
     room = np.maximum(1, np.subtract(signals.shape[2:], atom_shape) + 1)

@@ -28,6 +28,9 @@ from ..working_set.sparse_model import SparseModel
 _SWEEPS = 4
 _ROUNDS_FROM_ZERO = 3
 _ROUNDS_AFTER_REPAIR = 2
+_CLIPPED_SLOWER = 2
+"""A clipped gradient moves the codes less in a round."""
+_WAY_POINTS = 8
 
 
 class Statistics(NamedTuple):
@@ -68,16 +71,23 @@ class Shard(ABC):
         """Return how much each atom lowers the squared error, over that of zero codes: two rows.
 
         As ``|x|^2 - |r|^2 = <x + r, D z>``, the atoms' figures add up to what the codes explain.
+        A loss that is not quadratic is split by its slopes on the way from zero to the atoms.
         They are those of the last call of `code`, and the residuals are out of date afterwards.
         """
         (atoms, correlation), xp = self._coded, namespace(self.problem.signals)
-        gains = sample_sum((self.correlation(pool, 0 * atoms) + correlation) * atoms, precise=True)
-        total = xp.sum(self.problem.signals**2, dtype=xp.float64)
+        problem = self.problem
+        if problem.loss.limit is None:
+            slopes = self.correlation(pool, 0 * atoms) + correlation
+        else:
+            way = ((np.arange(_WAY_POINTS) + 0.5) / _WAY_POINTS).tolist()
+            slopes = sum(self.correlation(pool, part * atoms) for part in way) * (2 / _WAY_POINTS)
+        gains = sample_sum(slopes * atoms, precise=True)
+        total = 2 * xp.sum(problem.loss.value(problem.signals, problem.data_weights))
         return xp.stack([gains, 0 * gains + total])
 
     @abstractmethod
     def _on_host(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
-        """Return the weighted residuals of the latest atoms, and the codes."""
+        """Return the weighted residuals of the latest atoms, less any intercept, and the codes."""
 
     @property
     def nbytes(self) -> int:
@@ -117,9 +127,11 @@ class Shard(ABC):
         )
         return in_fewer_channels(_code_energy, lasso)(lasso, pool)
 
-    def worst_patches(self, pool: ThreadPool, count: int) -> np.ndarray:
-        """Return the residuals' atom-sized patches that have most energy and do not overlap."""
-        residuals, lengths = self._on_host()[0], tuple(self.problem.atoms.shape[2:])
+    def worst_patches(self, pool: ThreadPool, count: int, lengths: tuple[int, ...]) -> np.ndarray:
+        """Return the residuals' patches that have most energy and do not overlap."""
+        residuals, limit = self._on_host()[0], self.problem.loss.limit
+        if limit is not None:
+            residuals = np.clip(residuals, -limit, limit)
         power = np.square(residuals, dtype=np.float64).sum(axis=1)
         energy = scipy.ndimage.uniform_filter(power, (1, *lengths), mode="constant")
         patches = []
@@ -163,6 +175,7 @@ class _SparseShard(Shard):
     def set_atoms(self, pool: ThreadPool, atoms: Array) -> None:
         self.model.set_atoms(atoms)
         self.model.refresh(pool)
+        self.model.centre()
 
     def _statistics(self, pool: ThreadPool, atoms: Array, objective: float) -> Statistics:
         entries, (chosen, _) = self.model.entries, self.model.nonzeros()
@@ -194,9 +207,10 @@ class WorkingSetShard(_SparseShard):
         rounds, sweeps = _ROUNDS_AFTER_REPAIR if replaced.any() else 1, _SWEEPS
         if not self._is_warm:
             rounds, sweeps = _ROUNDS_FROM_ZERO, 2 * _SWEEPS
-        for _ in range(rounds):
+        for _ in range(rounds if self.problem.loss.limit is None else _CLIPPED_SLOWER * rounds):
             model.scan(pool, everywhere, ones)
             model.descend(pool, everywhere, ones, 1e-3 * ones, sweeps)
+            model.centre()
         self._is_warm = True
         return self._statistics(pool, atoms, np.sum(model.loss_value() + model.penalty_value()))
 
@@ -219,9 +233,16 @@ class _HostShard(_SolvingShard, _SparseShard):
     def code(self, pool: ThreadPool, atoms: Array, replaced: np.ndarray) -> Statistics:
         objective, problem = self._recode(pool, atoms, replaced), self.problem
         self.model = SparseModel(
-            problem.signals, atoms, problem.boundary, problem.data_weights, as_csr(self.codes)
+            problem.signals,
+            atoms,
+            problem.boundary,
+            problem.data_weights,
+            as_csr(self.codes),
+            loss=problem.loss,
+            atom_shapes=problem.atom_shapes,
         )
         self.model.refresh(pool)
+        self.model.centre()
         return self._statistics(pool, atoms, objective)
 
 
@@ -238,8 +259,9 @@ class _DeviceShard(_SolvingShard):
         problem = self.problem
         convolution = Convolution(atoms, problem.spatial, problem.boundary)
         model = crop(convolution.from_spectrum(convolution.mix(self._spectra)), problem.spatial)
-        self._residuals = SquaredLoss().gradient(problem.signals - model, problem.data_weights)
-        return convolution.atom_adjoint(self._spectra, self._residuals)
+        residuals, weights = problem.signals - model, problem.data_weights
+        self._residuals = SquaredLoss().gradient(problem.loss.centre(residuals, weights), weights)
+        return convolution.atom_adjoint(self._spectra, problem.loss.gradient(residuals, weights))
 
     def _on_host(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         return to_host(self._residuals), as_csr(self.codes)

@@ -44,6 +44,7 @@ class Training(NamedTuple):
         """Choose the factored method where it is exact, and has fewer channels to work on."""
         return self._replace(
             factored=self.constraints.rank1
+            and self.constraints.shapes is None
             and self.solve is None
             and problem.atoms.shape[0] < problem.atoms.shape[1]
             and is_plain_lasso(problem)
