@@ -28,10 +28,11 @@ from ...objective.l1inf import L1Inf, StripeTerms, even_weight, whole_stripes
 from ...objective.problems import PenalizedProblem
 from ..working_set import working_set
 from .code_steps import DenseSteps, SparseSteps, as_lasso
-from .coupling import Coupling
+from .coupling import couple
 
 _FIRST_RHO = 0.5
 _CHECK_EVERY = 20
+_SETTLING_STEPS = 2
 _LENIENCY = 0.1
 """The part of the current gap that is given away by not admitting slight violators."""
 
@@ -80,15 +81,15 @@ class _Splitting:
         self.steps = (DenseSteps if dense else SparseSteps)(problem, start, pool)
         even = zeros((problem.signals.shape[0], 1, *self.stripes.lengths), problem.signals) + weight
         terms, rho = self.steps.measure(even), per_sample(like(_first_rho(problem), even), even)
-        self.coupling = Coupling(
-            self.stripes, terms.group_norms, self._first_multipliers(terms), rho
-        )
+        self.coupling = couple(self.stripes, terms.group_norms, self._first_multipliers(terms), rho)
 
     def advance(self, n_steps: int) -> None:
         """Iterate, with no copy to the host."""
-        for _ in range(n_steps):
+        coupling = self.coupling
+        for n_left in reversed(range(n_steps)):
             check_cancelled()
-            self.coupling.update(self.steps.step(self.coupling.allowance, self.coupling.rho))
+            settle = n_left < _SETTLING_STEPS
+            coupling.update(self.steps.step(coupling.allowance, coupling.rho, settle))
 
     def check(self, gap: np.ndarray, balance: bool) -> tuple[np.ndarray, np.ndarray]:
         """Admit violators, given the relative gaps so far. Return the objectives and bounds.

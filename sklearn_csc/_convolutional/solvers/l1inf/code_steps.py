@@ -14,10 +14,15 @@ from ...objective.l1 import L1
 from ...objective.l1inf import L1Inf, StripeTerms
 from ...objective.problems import PenalizedProblem
 from ...working_set.active_set import ActiveSet
-from ...working_set.kernels.group_norms import Terms, measure, sweep
+from ...working_set.kernels.group_norms import SLOT, measure, sweep
 from ..admm import Splitting
 
-_SWEEPS = 2
+_FEW_POSITIONS, _THOROUGH_SWEEPS = 1000, 2
+"""A small sample's sweeps cost less than the call, so none is cut short."""
+_SETTLING_SWEEPS = 8
+"""One sweep keeps up with the pull, but the dual bound needs codes that have settled."""
+_ZEROS_EVERY = 3
+"""Zeros seldom move, so most steps pass over them."""
 _NEWTON_STEPS = 3
 
 
@@ -50,33 +55,41 @@ class SparseSteps(ActiveSet):
         self.refresh(pool, self._running[:, 0])
         self.scan(pool, self._running, np.full(n_samples, level))
         self._admit(pool, self._running.ravel())
-        self._terms = Terms(*np.empty((2, len(self.entries.value))))
+        self._slots, self._n_steps = np.empty(len(self.entries.value), SLOT), 0
+        self._n_moving = self.entries.stop - self.entries.start
+        cells = self.tiles.cells.reshape(self._running.shape)[self._running[:, 0]]
+        parities = range(min(2, self.tiles.count))
+        self._rounds = [self.share(pool, cells[:, parity::2].flatten()) for parity in parities]
         maps = np.zeros((2, n_samples, layout.n_positions), layout.dtype)
         state = (self.tiles.count, self.residuals, self.weights, self.entries, self.packed)
         pool.map(
-            lambda cells: measure(cells, *state, costs, self._terms, *maps),
+            lambda cells: measure(cells, *state, costs, self._slots, *maps),
             self.share(pool, np.flatnonzero(self._running)),
         )
         self._group_norms = self._as_maps(maps[0])
         return StripeTerms(self.gap_terms(), self._group_norms, self._as_maps(maps[1]))
 
-    def step(self, allowance: np.ndarray, rho: np.ndarray) -> np.ndarray:
-        """Return the new group norms."""
+    def step(self, allowance: np.ndarray, rho: np.ndarray, settle: bool) -> np.ndarray:
+        """Return the new group norms. The last steps before a `measure` should ``settle``."""
+        n_sweeps = _SETTLING_SWEEPS if settle else 1
+        prune = self._n_steps % _ZEROS_EVERY == 0
+        if self.layout.n_positions < _FEW_POSITIONS:
+            n_sweeps, prune = _THOROUGH_SWEEPS, False
         excess = self.layout.on_positions(self._group_norms - allowance)[:, 0]
         state = (self.tiles.count, self.residuals, self.weights, self.entries, self.packed)
-        settings = (self._costs.positive, self._terms, excess, rho.ravel().astype(np.float64))
-        cells = self.tiles.cells.reshape(self._running.shape)[self._running[:, 0]]
-        for parity in [*range(min(2, self.tiles.count))] * _SWEEPS:
-            self._pool.map(
-                lambda cells: sweep(cells, *state, *settings),
-                self.share(self._pool, cells[:, parity::2].flatten()),
-            )
+        slots = (self._slots, self._n_moving, prune, n_sweeps)
+        pull = (self._costs.positive, excess, rho.ravel().astype(np.float64))
+        for tasks in self._rounds:
+            self._pool.map(lambda cells: sweep(cells, *state, *slots, *pull), tasks)
+        self._n_steps += 1
         self._group_norms = self._as_maps(excess) + allowance
         return self._group_norms
 
     def retire(self, samples: np.ndarray, silent: np.ndarray) -> None:
         """Keep the codes of some samples as they are, or at zero for those that are ``silent``."""
         self._running[samples] = False
+        running = self._running.ravel()
+        self._rounds = [[cells[running[cells]] for cells in tasks] for tasks in self._rounds]
         if (samples & silent).any():
             chosen, sample = self.nonzeros()
             self.entries.value[chosen[(samples & silent)[sample]]] = 0
@@ -108,8 +121,8 @@ class DenseSteps:
         terms = gap_terms(problem.loss, self._lasso.original, codes, data, dual)
         return problem.penalty.gap_terms(*terms, codes, data.alphas)
 
-    def step(self, allowance: Array, rho: Array) -> Array:
-        """Return the new group norms."""
+    def step(self, allowance: Array, rho: Array, settle: bool) -> Array:
+        """Return the new group norms. The least squares step is exact, so it is always settled."""
         lasso, xp, alphas, l1 = (
             self._lasso,
             self._lasso.xp,

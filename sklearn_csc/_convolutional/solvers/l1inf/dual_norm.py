@@ -23,7 +23,7 @@ from ...objective.duality_gap import DenseData, dense_start, gap_terms
 from ...objective.l1inf import L1Inf, dual_norm_bound, whole_stripes
 from ...objective.problems import PenalizedProblem, SparseProblem
 from .code_steps import SparseSteps
-from .coupling import Coupling
+from .coupling import couple
 
 _TOL = 0.01
 _MAX_ITER, _CHECK_EVERY = 1000, 20
@@ -37,12 +37,12 @@ def dual_norm(problem: SparseProblem[L1Inf], n_threads: int = 1) -> np.ndarray:
     correlations, nothing = divide(correlations, peaks), zeros((), correlations)
     rho = xp.ones_like(peaks) * _RHO
     multipliers = zeros((correlations.shape[0], 1, *stripes.counts), correlations)
-    coupling = Coupling(stripes, xp.zeros_like(correlations), multipliers, rho)
+    coupling = couple(stripes, xp.zeros_like(correlations), multipliers, rho)
     upper, lower = np.full(correlations.shape[0], np.inf), np.zeros(correlations.shape[0])
     for n_iter in range(1, _MAX_ITER + 1):
         check_cancelled()
         group_norms = xp.maximum(coupling.allowance + correlations / rho, nothing)
-        coupling.update(group_norms, level_of=lambda _: 1.0)
+        coupling.update(group_norms, level=1.0)
         if n_iter % _CHECK_EVERY:
             continue
         fullest = xp.astype(sample_max(stripes.sums(group_norms)), xp.float64)

@@ -3,7 +3,8 @@
 That is the sum, over its atoms, of each coefficient's magnitude times its cost.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 
@@ -11,21 +12,24 @@ from ...._runtime.jit import lean_helper, lean_kernel
 from .patches import Atoms, Entries, dot, place, weighted_energy, weighted_place, wrapped_dot
 from .scan import Thresholds
 
+SLOT = np.dtype(
+    [
+        ("entry", "i8"),
+        ("position", "i8"),
+        ("cost", "f8"),
+        ("step", "f8"),
+        ("atom", "i4"),
+        ("kind", "i4"),
+    ]
+)
+"""What a sweep needs of an entry. A cell's slots lie where its entries do, in the sweeps' order."""
+
 _STRANDS = 16
 _OVER_RELAXATION = 1.3
 
 
-class Terms(NamedTuple):
-    """What stays the same for each entry from one sweep to the next."""
-
-    cost: np.ndarray
-    energy: np.ndarray
-
-
 @lean_helper
-def _correlation(residual: np.ndarray, position: int, atom: int, atoms: Atoms) -> float:
-    at, first = atoms.base + position, atom * len(atoms.offsets) * len(atoms.lanes)
-    kind = np.int64(atoms.kinds[position])
+def _correlation(residual: np.ndarray, at: int, kind: int, first: int, atoms: Atoms) -> float:
     if kind:
         return wrapped_dot(residual, at, kind, atoms, first, None)
     return np.float64(dot(residual, at, atoms, first, None))
@@ -40,31 +44,47 @@ def measure(
     entries: Entries,
     atoms: Atoms,
     thresholds: Thresholds,
-    terms: Terms,
+    slots: np.ndarray,
     group_norms: np.ndarray,
     correlations: np.ndarray,
 ) -> None:
-    """Fill in the terms, and each position's group norm and best correlation over cost."""
+    """Fill in the slots, and each position's group norm and best correlation over cost."""
     for cell in cells:
         sample = cell // n_tiles
         residual, weight = residuals[sample], weights[sample % len(weights)]
         inverse_weights = thresholds.inverse_weights[sample % len(thresholds.inverse_weights)]
-        for entry in range(entries.start[cell], entries.stop[cell]):
+        start, stop = entries.start[cell], entries.stop[cell]
+        entry, stride = start, (stop - start) // _STRANDS + 1
+        for slot in slots[start:stop]:
             position, atom = entries.position[entry], entries.atom[entry]
             cost, energy = thresholds.per_atom[atom], atoms.energy[atom]
             if inverse_weights.shape[1]:
                 cost /= inverse_weights[min(atom, len(inverse_weights) - 1), position]
+            at, first = atoms.base + position, atom * len(atoms.offsets) * len(atoms.lanes)
             kind = np.int64(atoms.kinds[position])
             if kind:
-                first = atom * len(atoms.offsets) * len(atoms.lanes)
-                energy = weighted_energy(weight, atoms.base + position, kind, atoms, first)
+                energy = weighted_energy(weight, at, kind, atoms, first)
             if energy <= 0:  # The data cannot see this coefficient.
                 entries.value[entry] = 0.0
-            terms.cost[entry], terms.energy[entry] = cost, energy
+            slot.entry, slot.position, slot.atom, slot.kind = entry, position, atom, kind
+            slot.cost, slot.step = cost, _OVER_RELAXATION / energy if energy > 0 else 0.0
             group_norms[sample, position] += cost * abs(entries.value[entry])
-            ratio = _correlation(residual, position, atom, atoms) / cost
+            ratio = _correlation(residual, at, kind, first, atoms) / cost
             ratio = ratio if thresholds.positive else abs(ratio)
             correlations[sample, position] = max(correlations[sample, position], ratio)
+            entry += stride  # Consecutive updates touch distant patches.
+            if entry >= stop:
+                entry = start + (entry - start) % stride + 1
+
+
+@lean_helper
+def _swap(one: Any, other: Any) -> None:
+    one.entry, other.entry = other.entry, one.entry
+    one.position, other.position = other.position, one.position
+    one.cost, other.cost = other.cost, one.cost
+    one.step, other.step = other.step, one.step
+    one.atom, other.atom = other.atom, one.atom
+    one.kind, other.kind = other.kind, one.kind
 
 
 @lean_kernel
@@ -75,35 +95,44 @@ def sweep(
     weights: np.ndarray,
     entries: Entries,
     atoms: Atoms,
+    slots: np.ndarray,
+    n_moving: np.ndarray,
+    prune: bool,
+    n_sweeps: int,
     positive: bool,
-    terms: Terms,
-    excess: np.ndarray,
+    excesses: np.ndarray,
     rhos: np.ndarray,
 ) -> None:
-    """Lower the data term plus ``0.5 * rho * max(excess, 0)^2``, and keep ``excess`` current."""
-    for cell in cells:
-        sample, start, stop = cell // n_tiles, entries.start[cell], entries.stop[cell]
+    """Lower the data term plus ``0.5 * rho * max(excess, 0)^2``, and keep ``excesses`` current.
+
+    Sweeps visit a cell's first ``n_moving`` slots. To ``prune``, the first sweep visits all, and
+    brings those that move to the front.
+    """
+    values, size_of_atom = entries.value, len(atoms.offsets) * len(atoms.lanes)
+    for visit in range(len(cells) * n_sweeps):
+        cell, sorting = cells[visit // n_sweeps], prune and visit % n_sweeps == 0
+        sample, start = cell // n_tiles, entries.start[cell]
         residual, weight = residuals[sample], weights[sample % len(weights)]
-        stride = (stop - start) // _STRANDS + 1  # Consecutive updates touch distant patches.
-        for offset in range(stride):
-            for entry in range(start + offset, stop, stride):
-                curvature, cost = terms.energy[entry] / _OVER_RELAXATION, terms.cost[entry]
-                if curvature <= 0:
-                    continue
-                position, atom = entries.position[entry], entries.atom[entry]
-                old, stiffness = entries.value[entry], rhos[sample] * cost
-                free = old + _correlation(residual, position, atom, atoms) / curvature
-                reach = free if positive else abs(free)
-                others = excess[sample, position] - cost * abs(old)
-                held = (curvature * reach - stiffness * others) / (curvature + stiffness * cost)
-                size = max(0.0, min(reach, held))
-                new = size if free > 0 else -size
-                if new == old:
-                    continue
-                entries.value[entry], excess[sample, position] = new, others + cost * size
-                at, first = atoms.base + position, atom * len(atoms.offsets) * len(atoms.lanes)
-                kind = np.int64(atoms.kinds[position])
-                if kind:
-                    weighted_place(residual, weight, at, kind, atoms, first, old - new)
-                else:
-                    place(residual, at, atoms, first, old - new)
+        excess, rho, front = excesses[sample], rhos[sample], start
+        for index in range(start, entries.stop[cell] if sorting else start + n_moving[cell]):
+            slot = slots[np.uint64(index)]
+            entry, position, cost = np.uint64(slot.entry), np.uint64(slot.position), slot.cost
+            at, first, kind = atoms.base + slot.position, slot.atom * size_of_atom, slot.kind
+            old, shrinkage = values[entry], slot.step * rho * cost
+            others, damping = excess[position] - cost * abs(old), 1 / (1 + shrinkage * cost)
+            free = old + slot.step * _correlation(residual, at, np.int64(kind), first, atoms)
+            reach = free if positive else abs(free)
+            size = max(0.0, min(reach, (reach - shrinkage * others) * damping))
+            if size == 0 and old == 0:
+                continue
+            new = math.copysign(size, free)
+            values[entry], excess[position] = new, others + cost * size
+            if kind:
+                weighted_place(residual, weight, at, np.int64(kind), atoms, first, old - new)
+            else:
+                place(residual, at, atoms, first, old - new)
+            if sorting:
+                _swap(slot, slots[np.uint64(front)])
+                front += 1
+        if sorting:
+            n_moving[cell] = front - start
