@@ -14,17 +14,19 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from sklearn.base import clone
 
 import sklearn_csc as csc
-from sklearn_csc.datasets import make_convolutional_signals
+from sklearn_csc.datasets import dct_dictionary, make_convolutional_signals
 
 from benchmarks.common import geometric_mean, print_header, print_row, timed
 from benchmarks.convolutional.coding_images import CASES
-from benchmarks.convolutional.problems import ecg, photograph, sporco_dictionary
+from benchmarks.convolutional.problems import ecg, gammatones, photograph, speech, sporco_dictionary
 
 ROOT = Path(__file__).parent.parent
 
@@ -37,6 +39,32 @@ def coding(coder, X):
 def image_coding(name, side, dictionary, kind=csc.ConvolutionalSparseCoder, **options):
     coder = kind(sporco_dictionary(dictionary), boundary="circular", **options)
     return coding(coder, photograph(name, side)[None])
+
+
+def warmed(coder, X, **cheap):
+    """Compile on a cheap call, so that one round of a long job is enough."""
+    with warnings.catch_warnings(action="ignore"):
+        clone(coder).set_params(**cheap).fit_transform(X)
+    return coding(coder, X)
+
+
+def speech_pursuit(folder, n_atoms, length, count):
+    signal, rate = speech(folder)
+    coder = csc.ConvolutionalOMP(gammatones(n_atoms, length, rate), n_nonzero_coefs=count)
+    return warmed(coder, signal[None], n_nonzero_coefs=1)
+
+
+def l1inf_coding(name, side, dictionary, ratio):
+    atoms = sporco_dictionary(dictionary)
+    coder = csc.ConvolutionalSparseCoder(atoms, penalty="l1inf", alpha_ratio=ratio)
+    return warmed(coder, photograph(name, side)[None], transform_max_iter=1)
+
+
+def patch_coding(name, side, width, error):
+    """Cosines span the patch, so that every bound is feasible."""
+    atoms = dct_dictionary((width, width), width**2)
+    coder = csc.PatchConstrainedCoder(atoms, patch_error=error, theta=0.8)
+    return warmed(coder, photograph(name, side)[None], transform_max_iter=1)
 
 
 def planted_coding(n_samples, length, atom_length):
@@ -67,10 +95,17 @@ def jobs(folder):
     table["code by ADMM"] = partial(crop, alpha=0.05, solver="admm")
     table["code with l1inf"] = partial(crop, penalty="l1inf", alpha_ratio=0.3)
     table["code with patch bounds"] = partial(crop, csc.PatchConstrainedCoder, patch_error=1e-3)
+    for case in [("camera", 256, "8x8x32", 0.3), ("coins", 128, "12x12x72", 0.2)]:
+        table["mixed l1inf, {} {}, {}, {}".format(*case)] = partial(l1inf_coding, *case)
+    for case in [("coins", 128, 8, 2e-3), ("camera", 96, 11, 1e-3)]:
+        table["mixed theta, {} {}, DCT {}, {}".format(*case)] = partial(patch_coding, *case)
     table["learn photographs"] = lambda: learning(
         np.array([photograph(name, 128) for name in names]), 32, 8, alpha=0.1, max_iter=40
     )
     if folder is not None:
+        for case in [(32, 512, 1000), (32, 512, 2000), (64, 2048, 1000)]:
+            name = "OMP on speech, {} gammatones of {}, {} non-zeros".format(*case)
+            table[name] = partial(speech_pursuit, folder, *case)
         table["learn ECG"] = lambda: learning(
             ecg(folder)[0][:40_000].reshape(2, -1), 4, 200, max_iter=40
         )
