@@ -8,14 +8,21 @@ import numpy as np
 
 OUTPUT = Path(__file__).parent.parent / "output"
 DATA_SOURCES = {
+    "meg_sensors.npz": "four spatial patterns and the noise_covariance of 203 gradiometers, "
+    "derived from the test files of MNE-Python (GitHub: mne-tools/mne-python)",
     "images": "barbara, boat, cameraman, couple, house and man of Set12 (GitHub: cszn/DnCNN)",
     "ucr": "a folder of sets of the UCR archive (Keogh et al.), each saved as NAME.npz with the "
     "arrays X_train, y_train, X_test and y_test",
     "speech.npz": "five seconds of LibriSpeech (Panayotov et al.; GitHub: librosa/data), saved as "
     "the arrays signal and fs",
     "fruit": "Zeiler's ten fruit images (GitHub: mechatoz/convolt)",
-    "mitbih_100.npz": "record 100 of the MIT-BIH Arrhythmia Database (Moody and Mark, PhysioNet), "
-    "saved as the arrays signal, fs, beats and labels",
+    **{
+        f"mitbih_{record}.npz": f"record {record} of the MIT-BIH Arrhythmia Database (Moody and "
+        "Mark, PhysioNet), saved as the arrays signal, fs, beats and labels"
+        for record in (100, 106, 119, 208)
+    },
+    "rat_lfp.npz": "a rat's hippocampal field potential from the hc2 set of CRCNS (Mizuseki et "
+    "al.; GitHub: neurodsp-tools/neurodsp), saved as the arrays signal and fs",
 }
 
 

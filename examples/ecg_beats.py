@@ -1,7 +1,8 @@
-"""Find heartbeats without labels
+"""From a raw ECG to a table of heartbeats
 
-One atom, learned by windows from five minutes of ECG, becomes the beat, and its activations mark
-where the beats are. The recording is part of MIT-BIH record 208, as shipped with sleepecg.
+Three atoms, learned without labels from five minutes of ECG, become the kinds of beat, and
+``find_events`` lists when each occurred. The recording is part of MIT-BIH record 208, as shipped
+with sleepecg, which has many ventricular beats.
 """
 
 from pathlib import Path
@@ -9,33 +10,28 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import sleepecg
-from scipy.signal import find_peaks
 
 from sklearn_csc import ConvDictionaryLearning
-from sklearn_csc.plot import plot_activations, plot_atoms
+from sklearn_csc.plot import plot_atoms, plot_events
 from sklearn_csc.preprocessing import HighPassFilter
 
 ecg, rate = sleepecg.get_toy_ecg()
-length = int(0.3 * rate)
-X = HighPassFilter(0.03 * rate).fit_transform(ecg[None])
-learner = ConvDictionaryLearning(1, length, batch_size=4, random_state=0).fit(X)
+X = HighPassFilter(0.03 * rate).fit_transform(ecg[None].astype(np.float32))
+learner = ConvDictionaryLearning(3, int(0.4 * rate), random_state=0).fit(X)
+beats = learner.find_events(X)
 
-activation = np.convolve(abs(learner.transform(X)[0]), np.ones(9), "same")
-peaks, _ = find_peaks(activation, height=0.1 * np.quantile(activation, 0.995), distance=0.25 * rate)
-# With the full boundary, entry j puts the atom's first sample at j - (length - 1).
-beats = peaks - (length - 1) + np.argmax(abs(learner.components_[0]))
-print(f"{len(beats)} beats, {len(beats) / len(ecg) * rate * 60:.0f} a minute.")
+print("time (s)  atom  amplitude")
+for position, atom, amplitude in zip(beats.position[:8], beats.atom, beats.amplitude, strict=False):
+    print(f"{position / rate:8.2f}  {atom:4}  {amplitude:9.2f}")
+print(f"{len(beats.position)} beats, {len(beats.position) / len(ecg) * rate * 60:.0f} a minute.")
+for atom, share in enumerate(learner.explained_variance_ratio_):
+    print(f"Atom {atom} has {np.sum(beats.atom == atom)} beats, and explains {share:.0%}.")
 
-shown = 10 * rate
-figure, axes = plt.subplot_mosaic(
-    "AB;AC", width_ratios=[1, 4], figsize=(12, 4.5), layout="constrained"
+figure, (left, right) = plt.subplots(
+    1, 2, width_ratios=[1, 4], figsize=(12, 4), layout="constrained"
 )
-plot_atoms(learner, ax=axes["A"]).set_title("The learned atom")
-axes["B"].plot(ecg[:shown], linewidth=0.8)
-axes["B"].plot(beats[beats < shown], ecg[beats[beats < shown]], "v", label="found")
-axes["B"].set(title="The first ten seconds", ylabel="mV", xlim=(0, shown))
-axes["B"].legend(loc="lower right")
-offset = length - 1 - np.argmax(abs(learner.components_[0]))
-plot_activations(learner.encode(X[:, :shown]), ax=axes["C"]).set_xlim(offset, offset + shown)
+plot_atoms(learner, n_columns=1, ax=left).set_title("The learned atoms")
+plot_events(beats, ecg[None], sampling_rate=rate, ax=right)
+right.set(title="Twelve seconds of the raw signal", ylabel="mV", xlim=(220, 232), ylim=(-2, 2.5))
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/ecg_beats.png", dpi=100)

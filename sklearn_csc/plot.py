@@ -124,8 +124,8 @@ def plot_events(
 ) -> Any:
     """Draw one sample with its events, in a colour for each atom.
 
-    Of a series with many channels, the six strongest are stacked. An image is averaged over its
-    channels, and a volume over its first axis too.
+    Of a series with many channels, six strong and unlike ones are stacked. An image is averaged
+    over its channels, and a volume over its first axis too.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""What the learner finds at its defaults: planted atoms, heartbeats, and a good alpha."""
+"""What the learner finds at its defaults: planted atoms, and a good alpha."""
 
 import argparse
 
@@ -12,8 +12,7 @@ from sklearn_csc import ConvDictionaryLearning
 from sklearn_csc.datasets import make_convolutional_signals
 from sklearn_csc.preprocessing import HighPassFilter
 
-from benchmarks.common import print_header, print_row, timed
-from benchmarks.convolutional.problems import ecg
+from benchmarks.common import print_header, print_row
 
 # Samples, their shape, atoms, their length, density, noise, and the smoothing of the atoms.
 PLANTED = [
@@ -47,36 +46,6 @@ def planted(args):
         )
 
 
-def f1_score(found, annotated, tolerance):
-    """Match each annotated beat to its nearest detection, which may serve only one."""
-    nearest = np.abs(annotated[:, None] - found).argmin(axis=1)
-    hits = len(set(nearest[np.abs(found[nearest] - annotated) <= tolerance]))
-    return 2 * hits / (len(found) + len(annotated))
-
-
-def beats(args):
-    signal, annotated, rate = ecg(args.data)
-    X, length = signal[None].astype(np.float32), int(0.5 * rate)
-    print_header("atoms", "seed", "batch_size", "F1", "fit (s)")
-    for n_atoms, seed, batch_size in [
-        (n, s, b) for n, b in [(1, None), (3, None), (3, 4)] for s in range(3)
-    ]:
-        learner = ConvDictionaryLearning(
-            n_atoms, length, batch_size=batch_size, random_state=seed, n_jobs=2
-        )
-        seconds = timed(lambda learner=learner: learner.fit(X))[1]
-        codes = learner.transform(X).reshape(learner.code_shape_)
-        strongest = np.argmax(np.sum(codes**2, axis=1))
-        activation = scipy.ndimage.uniform_filter1d(abs(codes[strongest]), int(0.03 * rate))
-        peaks = scipy.signal.find_peaks(
-            activation, height=0.2 * np.quantile(activation, 0.995), distance=0.25 * rate
-        )[0]
-        found = peaks - (length - 1) + np.argmax(abs(learner.components_[strongest]))
-        print_row(
-            n_atoms, seed, batch_size, f"{f1_score(found, annotated, 0.1 * rate):.4f}", seconds
-        )
-
-
 def selection(args):
     image = HighPassFilter(3).fit_transform(skimage.data.camera()[None, 64:320, 128:384] / 255)[0]
     clean = image.reshape(4, 64, 4, 64).swapaxes(1, 2).reshape(16, 64, 64).astype(np.float32)
@@ -95,9 +64,8 @@ def selection(args):
 
 
 if __name__ == "__main__":
-    tasks = {"planted": planted, "beats": beats, "selection": selection}
+    tasks = {"planted": planted, "selection": selection}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=tasks)
-    parser.add_argument("--data")
     arguments = parser.parse_args()
     tasks[arguments.what](arguments)

@@ -110,6 +110,14 @@ def test_in_a_rhythm_a_weak_wave_after_each_beat_is_no_event_but_a_weak_beat_is(
     assert events.position.tolist() == [peak for _, peak, _ in beats]
 
 
+def test_in_a_rhythm_an_atom_that_spans_two_beats_is_two_events():
+    beats = [peak - 40 * (peak % 500 == 50) for peak in range(150, 3000, 100)]
+    data = series(3000, [(0, peak, 1.0) for peak in beats])[None]
+    atoms = np.array([series(90, [(0, 45, 1.0)]), series(90, [(0, 15, 0.71), (0, 75, 0.7)])])
+    events = ConvolutionalSparseCoder(atoms).fit(data).find_events(data)
+    assert events.position.tolist() == beats and np.count_nonzero(events.atom) == 10
+
+
 @pytest.mark.parametrize(("n_atoms", "seconds"), [(1, 0.3), (3, 0.6)])
 def test_heartbeats_agree_with_a_dedicated_detector(n_atoms, seconds):
     sleepecg = pytest.importorskip("sleepecg")

@@ -10,7 +10,7 @@ from ..learning.online import TrainingWindows
 from ..learning.outliers import excursions, flatness, noise_ceiling
 from .screening import Explain, Screen
 
-_FAR_BEYOND = 2.0
+_FAR_BEYOND = 1.25
 """The loudest stretch must exceed the limit by this factor."""
 _CAPTURED = 0.5
 """The share of an atom's code energy that outliers must hold."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from ..._runtime.arrays import divide
 
@@ -13,11 +14,12 @@ _MOST_LABELS = 10
 def draw_on_series(
     ax: Any, series: np.ndarray, atom: np.ndarray, position: np.ndarray, rate: float | None
 ) -> None:
-    """Mark events on a single channel, or above a stack of the strongest of several."""
+    """Mark events on a single channel, or above a stack of a few."""
     time, heights = np.arange(series.shape[1]) / (rate or 1), series[0, position]
     if len(series) > 1:
-        power = np.nansum(np.square(series, dtype=np.float64), axis=1)
-        shown = np.sort(np.argsort(-power, kind="stable")[:_MOST_CHANNELS])
+        # Pivoting takes the strongest channel, and then each time the one that adds most.
+        order = scipy.linalg.qr(np.nan_to_num(series.T), mode="r", pivoting=True)[1]
+        shown = np.sort(order[:_MOST_CHANNELS])
         scaled = divide(series[shown], np.abs(np.nan_to_num(series[shown])).max())
         series, heights = scaled - np.arange(len(shown))[:, None], np.full(len(position), 1.1)
         ax.vlines(time[position], -len(shown), 1.1, [f"C{k % 10}" for k in atom], linewidth=0.5)

@@ -11,6 +11,7 @@ from ..._base.arguments import check_number
 from ..._base.axes import n_long_axes
 from ..._runtime.arrays import divide, sample_sum, to_host
 from ..._runtime.memory import require_memory
+from ..learning.overlaps import Overlaps
 from ..model.peaks import Coefficients, at_peaks, atom_peaks
 from ..objective.problems import Problem
 from .event_kernel import Neighbourhood, merge, strengths_of
@@ -29,11 +30,12 @@ _BANDWIDTH = 0.3
 _FEWEST_INTERVALS = 12
 _STEADY_SPREAD = 0.85
 """The intervals' interquartile range, over their median."""
-_MERGED_SHARE, _SATELLITE_SHARE = 0.3, 0.55
+_MERGED_SHARE, _PAIR_SHARE, _SATELLITE_SHARE = 0.3, 0.4, 0.55
 """Distances, as fractions of the period."""
-_FARTHEST_MERGE = 0.75
+_FARTHEST_MERGE, _PAIR_SPAN = 0.75, 0.65
 """In atom lengths."""
 _SATELLITE = 0.3
+_SECOND_PEAK, _SAME_SHAPE = 0.2, 0.7
 
 
 class Events(NamedTuple):
@@ -76,25 +78,25 @@ def list_events(
 ) -> Events:
     """Merge the codes of a problem into events, and keep those that are strong enough."""
     atoms, spatial = to_host(problem.atoms).astype(np.float64), problem.spatial
-    lengths = np.array(atoms.shape[2:])
-    usual = lengths if problem.atom_shapes is None else np.median(problem.atom_shapes, axis=0)
-    periods = spatial if problem.boundary == "circular" else [_NO_PERIOD] * len(spatial)
-    near = Neighbourhood(
-        np.maximum(usual / 2, 1), np.array(periods), atom_peaks(atoms), lengths, _overlaps(atoms)
-    )
-    coefficients = at_peaks(codes, atoms, spatial, problem.boundary)
-    norms = np.sqrt(sample_sum(atoms**2))
-    ordinary = float(_ORDINARY_ALPHAS * divide(np.max(getattr(problem, "alpha", 0.0)), norms.max()))
-    found, length = _merge(coefficients, near), usual.max()
+    shapes = [atoms.shape[2:]] if problem.atom_shapes is None else problem.atom_shapes
+    usual, owner = np.median(shapes, axis=0), np.arange(len(atoms))
+    alpha = np.max(getattr(problem, "alpha", 0.0))
+    ordinary = float(_ORDINARY_ALPHAS * divide(alpha, np.sqrt(sample_sum(atoms**2).max())))
+    found, length = _merge(codes, atoms, problem, np.maximum(usual / 2, 1)), usual.max()
     period = _steady_period(found, ordinary) if n_long_axes(spatial) == 1 else None
-    if min_distance is None and period is not None:
-        distance = np.clip(_MERGED_SHARE * period, length / 4, _FARTHEST_MERGE * length)
-        min_distance = np.full(len(spatial), max(distance, 1.0))
+    if period is not None:
+        atoms, owner = _split_pairs(atoms, max(_PAIR_SHARE * period, _PAIR_SPAN * length))
+        size = math.prod(problem.code_shape[1:])
+        maps = [codes[:, k * size : (k + 1) * size] for k in owner[problem.code_shape[0] :]]
+        codes = scipy.sparse.hstack([codes, *maps], format="csr")
+        if min_distance is None:
+            distance = np.clip(_MERGED_SHARE * period, length / 4, _FARTHEST_MERGE * length)
+            min_distance = np.full(len(spatial), max(distance, 1.0))
     if min_distance is not None:
-        found = _merge(coefficients, near._replace(min_distance=min_distance))
+        found = _merge(codes, atoms, problem, min_distance)
     if threshold is None and period is not None:
         found = _without_satellites(found, min(_SATELLITE_SHARE * period, 3 * length))
-    amplitude = found.value / norms[found.atom]
+    amplitude = found.value / np.sqrt(sample_sum(atoms**2))[found.atom]
     if threshold is None:
         strengths, cuts = np.abs(found.value), _CUTS if period is None else _CUTS_IN_A_RHYTHM
         kept = _stand_out(strengths, _typical(strengths, ordinary), cuts)
@@ -103,11 +105,17 @@ def list_events(
     kept &= np.all((found.position >= 0) & (found.position < spatial), axis=1)
     sample, atom, position, amplitude = _take(found._replace(value=amplitude), kept)
     position = position[:, 0] if len(spatial) == 1 else position
-    return Events(sample, atom, position, amplitude.astype(codes.dtype))
+    return Events(sample, owner[atom], position, amplitude.astype(codes.dtype))
 
 
-def _merge(found: Coefficients, near: Neighbourhood) -> Coefficients:
+def _merge(
+    codes: scipy.sparse.csr_array, atoms: np.ndarray, problem: Problem, min_distance: np.ndarray
+) -> Coefficients:
     """Return one entry for each occurrence, whose value is its strength in the units of X."""
+    periods = np.where(problem.boundary == "circular", problem.spatial, _NO_PERIOD)
+    lengths = np.array(atoms.shape[2:])
+    near = Neighbourhood(min_distance, periods, atom_peaks(atoms), lengths, _overlaps(atoms))
+    found = at_peaks(codes, atoms, problem.spatial, problem.boundary)
     found = _take(found, np.lexsort((*found.position.T[::-1], found.sample)))
     strengths = np.zeros(len(found.value))
     edges = np.flatnonzero(np.diff(found.sample, prepend=-1, append=-1))
@@ -137,6 +145,27 @@ def _steady_period(found: Coefficients, ordinary: float) -> float | None:
         return None
     low, median, high = np.quantile(intervals, [0.25, 0.5, 0.75])
     return float(median) if high - low < _STEADY_SPREAD * median else None
+
+
+def _split_pairs(atoms: np.ndarray, apart: float) -> tuple[np.ndarray, np.ndarray]:
+    """Cut in two each atom of a series that spans two beats, and return each part's atom too.
+
+    Its second peak is far from the first, of some height, and of the shape of an atom.
+    """
+    parts, owner = list(atoms), list(range(len(atoms)))
+    for k, atom in enumerate(atoms):
+        power = np.square(atom).sum(axis=0).ravel()
+        time, first = np.arange(len(power)), power.argmax()
+        far = power * (np.abs(time - first) >= apart)
+        is_second = (np.abs(time - far.argmax()) < np.abs(time - first)).reshape(atom.shape[1:])
+        one, other = atom * ~is_second, atom * is_second
+        if far.max() > _SECOND_PEAK**2 * power[first]:
+            rivals = np.array([other, *parts[:k], one, *parts[k + 1 :]])
+            if Overlaps(rivals).with_atom(0, False, slice(1, None)).max() > _SAME_SHAPE:
+                parts[k] = one
+                parts.append(other)
+                owner.append(k)
+    return np.array(parts), np.array(owner)
 
 
 def _without_satellites(found: Coefficients, reach: float) -> Coefficients:

@@ -31,7 +31,7 @@ Explain: TypeAlias = Callable[[Array], tuple[Coefficients, Array]]
 """Codes signals that may hold NaN, and returns the coefficients and the residuals."""
 
 _LOUDNESS_MULTIPLES = np.array([6.0, 6.0, 4.0])
-"""Of the yardstick, for the measures of `Stretches.loudness`. The longest varies least."""
+"""Of the yardstick, for the measures of `Stretches.loudness_of`. The longest varies least."""
 _MISFIT_MULTIPLES = np.append(_LOUDNESS_MULTIPLES, 6.0)
 """For the same measures of the residual, and for the square of the code's l1 norm."""
 _TRIAL_MULTIPLE, _FEWEST_TRIALS = 5.0, 10
@@ -75,7 +75,7 @@ class Screen:
     def __init__(self, signals: Array, atom_shape: tuple[int, ...], contamination: Any) -> None:
         self.stretches = Stretches(signals, atom_shape)
         self._fraction = 0.0 if isinstance(contamination, str) else float(contamination)
-        self.loudness = self.stretches.loudness(signals)
+        self.loudness = self.stretches.loudness
         self._observed = self.loudness[1] > 0
         self.loudness_limits = self._loudness_limits(leaps=True)
 
@@ -102,7 +102,7 @@ class Screen:
         marked |= self._marked(sustained, limits.sustained)
         coefficients, residuals = explain(self.without(marked))
         mass = self.stretches.code_mass(coefficients)
-        misfit = np.concatenate([self.stretches.loudness(residuals), mass[None] ** 2])
+        misfit = np.concatenate([self.stretches.loudness_of(residuals), mass[None] ** 2])
         if given is None or adapt:
             own = Limits(
                 self.loudness_limits, sustained_limits, self._misfit_limits(misfit, marked)
@@ -140,7 +140,7 @@ class Screen:
 
     def _loudness_limits(self, leaps: bool) -> np.ndarray:
         power = self.loudness[0]
-        events = events_above(power, noise_ceiling(self.stretches, power))
+        events = events_above(self.stretches, power, noise_ceiling(self.stretches, power))
         pairs = zip(self.loudness, _LOUDNESS_MULTIPLES, strict=True)
         limits = np.array([ordinary_limit(self.stretches, *events, *each, leaps) for each in pairs])
         return limits * max(1.0, self._cut(self.loudness, limits)) if self._fraction else limits
@@ -148,7 +148,7 @@ class Screen:
     def _misfit_limits(self, misfit: np.ndarray, marked: np.ndarray) -> np.ndarray:
         power = np.where(marked, 0, self.loudness[0])
         yardstick = min(self.loudness_limits[0] / _LOUDNESS_MULTIPLES[0], power.max())
-        events, leaps = events_above(power, _EVENT * yardstick), not self._fraction
+        events, leaps = events_above(self.stretches, power, _EVENT * yardstick), not self._fraction
         pairs = zip(misfit, _MISFIT_MULTIPLES, strict=True)
         limits = np.array([ordinary_limit(self.stretches, *events, *each, leaps) for each in pairs])
         if self._fraction:

@@ -32,7 +32,7 @@ _MODERATE = 30
 """The ratio of energies up to which a pattern need only be common among the events."""
 _STATIONARY = 0.6
 _ALIKE, _MOST_COMPARED = 0.75, 32
-_SPIKY, _FLAT = 0.4, 0.85
+_SPIKY, _FLAT = 0.48, 0.85
 """A spike has its energy in fewer points than one over the first."""
 
 
@@ -72,13 +72,20 @@ def noise_ceiling(stretches: Stretches, power: np.ndarray) -> float:
     return float(high * bounds[2] / bounds[1]) if is_white else 0.0
 
 
-def events_above(power: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def events_above(
+    stretches: Stretches, power: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a mask of the blocks above a level, and one block of each event among them.
 
-    A bad trial then counts as one event. If there are few events, all blocks stand for them.
+    A bad trial then counts as one event. If there are no events, or just a few spikes or steps, all
+    blocks stand for them.
     """
-    if level > 0 and len((events := excursions(power, level, fringe=1.0)).peaks) >= _FEW:
-        return events
+    if level > 0:
+        mask, peaks = excursions(power, level, fringe=1.0)
+        if len(peaks) >= _FEW or (
+            len(peaks) > 1 and _has_shape(stretches.patches(peaks)).mean() > 0.5
+        ):
+            return mask, peaks
     return power > 0, np.flatnonzero(power > 0)
 
 
@@ -133,15 +140,21 @@ def _is_frequent(stretches: Stretches, beyond: Excursions, rest: np.ndarray, hei
         or count >= (_COMMON if height < _MODERATE else _VERY_COMMON) * n_events
         or (count >= _MANY and n_events >= _STATIONARY * n_stretches)
     )
-    return count >= _FEW and is_many and _recurs(stretches, beyond.peaks)
+    return count >= _FEW and is_many and _recurs(stretches, beyond.mask)
 
 
-def _recurs(stretches: Stretches, peaks: np.ndarray) -> bool:
-    """Tell whether most of the stretches match another at some shift. Spikes and steps never do."""
-    patches = unit_norm(stretches.patches(peaks[:: -(-len(peaks) // _MOST_COMPARED)]))
-    is_spike = sample_sum(np.square(patches).sum(axis=1) ** 2) > _SPIKY
-    has_shape = ~is_spike & (flatness(patches) < _FLAT)
-    return bool(np.median(Overlaps(patches).nearest(signed=False) * has_shape) > _ALIKE)
+def _recurs(stretches: Stretches, mask: np.ndarray) -> bool:
+    """Tell whether most regions of a mask match another at some shift, and have a shape."""
+    if len(peaks := excursions(stretches.loudness[0] * mask, 0.0).peaks) == 0:
+        return False
+    patches = stretches.patches(peaks[:: -(-len(peaks) // _MOST_COMPARED)])
+    return bool(np.median(Overlaps(patches).nearest(signed=False) * _has_shape(patches)) > _ALIKE)
+
+
+def _has_shape(patches: np.ndarray) -> np.ndarray:
+    """Tell which patches are neither spikes nor steps."""
+    is_spike = sample_sum(np.square(unit_norm(patches)).sum(axis=1) ** 2) > _SPIKY
+    return ~is_spike & (flatness(patches) < _FLAT)
 
 
 def flatness(patches: np.ndarray) -> np.ndarray:

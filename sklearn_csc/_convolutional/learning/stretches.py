@@ -24,15 +24,16 @@ class Stretches:
 
     def __init__(self, signals: Array, atom_shape: tuple[int, ...]) -> None:
         self.signals, self.spatial = signals, tuple(signals.shape[2:])
-        self.lengths = tuple(map(min, atom_shape, self.spatial))
-        self.block = tuple(-(-m // _BLOCKS_PER_ATOM) for m in self.lengths)
+        lengths = tuple(map(min, atom_shape, self.spatial))
+        self.block = tuple(-(-m // _BLOCKS_PER_ATOM) for m in lengths)
         self.shape = (signals.shape[0], *np.ceil(np.divide(self.spatial, self.block)).astype(int))
-        self._span = (1, *(m // b | 1 for m, b in zip(self.lengths, self.block, strict=True)))
+        self._span = (1, *(m // b | 1 for m, b in zip(lengths, self.block, strict=True)))
         self.n_blocks = math.prod(map(min, self._span, self.shape))
         """In one stretch."""
         self.n_entries = self.n_blocks * math.prod(self.block) * signals.shape[1]
+        self.loudness = self.loudness_of(signals)
 
-    def loudness(self, signals: Array) -> np.ndarray:
+    def loudness_of(self, signals: Array) -> np.ndarray:
         """Stack each stretch's mean square, its largest, and the mean over several stretches.
 
         NaN is passed over.
@@ -80,10 +81,12 @@ class Stretches:
     def patches(self, blocks: np.ndarray) -> np.ndarray:
         """Return the signals in the stretches of some flat block indices, with zeros for NaN."""
         samples, *index = np.unravel_index(blocks, self.shape)
-        centres = np.transpose(index) * self.block + np.floor_divide(self.block, 2)
-        corners = np.maximum(0, centres - np.floor_divide(self.lengths, 2))
+        corners = (
+            np.maximum(0, np.transpose(index) - np.floor_divide(self._span[1:], 2)) * self.block
+        )
+        lengths = tuple(np.minimum(np.multiply(self._span[1:], self.block), self.spatial).tolist())
         places = zip(samples, corners, strict=True)
-        cut = [to_host(cut_patch(self.signals, *place, self.lengths)) for place in places]
+        cut = [to_host(cut_patch(self.signals, *place, lengths)) for place in places]
         return np.nan_to_num(np.array(cut, np.float64))
 
     def on_points(self, mask: np.ndarray) -> np.ndarray:
