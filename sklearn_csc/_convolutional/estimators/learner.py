@@ -73,7 +73,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         With ``alpha=None``, alpha as a fraction of the smallest that zeroes every training code
         under the initial atoms.
     coder : coder, optional
-        Another formulation or solver, such as ``PatchConstrainedCoder(theta=0.8)``, or
+        Another formulation or solver, such as ``PatchConstrainedCoder()``, or
         ``ConvolutionalSparseCoder(tol=1e-6)`` for a tighter ``transform``.
     dict_init : array-like of shape (n_components, *atom), optional
         Atoms to start from. In a list, they may have several sizes.
