@@ -48,8 +48,8 @@ def denoise(
 ) -> Array:
     """Remove white noise, and fill in any entries that are NaN or masked.
 
-    Every patch is coded sparsely under orthonormal atoms, the results are averaged, and a second
-    pass refits the coefficients with weights from the first.
+    Every patch is coded sparsely under orthonormal atoms, and the results are averaged. That pilot
+    then guides Wiener filters on groups of similar patches.
 
     Parameters
     ----------
@@ -62,7 +62,8 @@ def denoise(
     atom_shape : int or tuple of int, optional
         The atoms' spatial lengths: by default 32, 8x8 or 4x4x4, and at most 1,024 entries.
     adapt : bool, default=True
-        Learn the atoms from ``x``, starting from the DCT. Otherwise use the DCT.
+        Learn the atoms from ``x``, and filter groups of similar patches. Otherwise use the DCT
+        alone, which is many times faster and less accurate.
     impulse_noise : bool, default=False
         Also find the entries that salt and pepper, dead pixels or clicks have replaced, and fill
         them in. If this is off and there are plainly many, a warning says so.
@@ -112,8 +113,9 @@ def inpaint(
 ) -> Array:
     """Fill in the entries that are NaN or masked, leaving the others exactly as they are.
 
-    A smooth interpolation is refined by coding every patch sparsely, under a falling threshold.
-    Holes that are wider than an atom stay smooth inside.
+    A smooth interpolation is refined by coding every patch sparsely, under a falling threshold,
+    and then by what similar patches hold. Holes that are much wider than an atom stay smooth
+    inside. The time follows the holes, and not the size of ``x``.
 
     Parameters
     ----------
@@ -124,7 +126,8 @@ def inpaint(
     atom_shape : int or tuple of int, optional
         The atoms' spatial lengths: by default 32, 8x8 or 4x4x4, and at most 1,024 entries.
     adapt : bool, default=True
-        Learn the atoms from the estimate as it forms, starting from the DCT.
+        Learn the atoms from the estimate as it forms, and use similar patches. Otherwise use the
+        DCT alone, which is several times faster and less accurate.
     clip : bool, default=True
         Keep the filling within each channel's observed range. Turn it off to restore peaks that
         a sensor cut off.

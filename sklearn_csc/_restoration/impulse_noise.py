@@ -69,17 +69,19 @@ def _are_many(marks: np.ndarray) -> bool:
 def _spikes(signal: np.ndarray) -> np.ndarray:
     """Mark the entries far above all their observed neighbours along the axes, or far below."""
     highest, lowest = np.full_like(signal, np.nan), np.full_like(signal, np.nan)
+    n_observed = np.zeros(signal.shape, np.uint8)
     for axis in range(1, signal.ndim):
         before = (slice(None),) * axis
         ends = (*before, slice(1, None)), (*before, slice(-1))
         for own, other in (ends, ends[::-1]):
             np.fmax(highest[own], signal[other], out=highest[own])
             np.fmin(lowest[own], signal[other], out=lowest[own])
+            n_observed[own] += ~np.isnan(signal[other])
     low, high = usual_range(signal[None])
     noise = np.reshape([noise_level(channel[None, None]) for channel in signal], low.shape)
     least = np.maximum(_SHARE_OF_RANGE * (high - low), _DEVIATIONS * noise)[0]
     least = np.maximum(least, _OVER_NEIGHBOURS * (highest - lowest))
-    return np.maximum(signal - highest, lowest - signal) > least
+    return (n_observed > 1) & (np.maximum(signal - highest, lowest - signal) > least)
 
 
 def _salt_and_pepper(signal: np.ndarray) -> np.ndarray:

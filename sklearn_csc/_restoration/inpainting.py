@@ -1,5 +1,6 @@
-"""Inpainting by iterated hard thresholding of the patches that hold holes, from a smooth guess."""
+"""Inpainting: a smooth guess, hard thresholding of the patches with holes, and group filters."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from .._optim.impulses import lone_entries, winsorised
 from .._runtime.threads import ThreadPool
 from .channels import mix, principal_axes
+from .groups import find_groups, group_patches, noise_in_groups, read_groups
 from .patch_shrinkage import PatchShrinkage
-from .patches import Patches, mirrored
+from .patches import Estimates, Patches, mirrored
 from .smooth_fill import smooth_fill
 
 _CONTEXT = 4
@@ -19,6 +21,10 @@ _FIRST_THRESHOLD, _LAST_THRESHOLD = 3.0, 0.1
 _RELAXATION = 1.9
 _ADAPT_AT = (6, 12)
 _TRAINING_THRESHOLD, _TRAINING_STEPS = 1.0, 15
+_GROUP_LEVELS = np.geomspace(0.55, 0.08, 18)
+"""The deviation of the error that each step's filters assume, in the thresholds' units."""
+_REGROUP_EVERY = 6
+_MOMENTUM = 0.7
 
 
 def fill_holes(signal: np.ndarray, atoms: np.ndarray, adapt: bool, pool: ThreadPool) -> np.ndarray:
@@ -30,6 +36,8 @@ def fill_holes(signal: np.ndarray, atoms: np.ndarray, adapt: bool, pool: ThreadP
     part = signal[box]
     estimate = smooth_fill(np.where(hot_entries(part), np.nan, part))
     estimate = _threshold_patches(estimate, missing[box], atoms, adapt, pool)
+    if adapt:
+        estimate = _filter_groups(estimate, missing[box], atoms.shape[1:], pool)
     filled = signal.copy()
     filled[box] = np.where(missing[box], estimate, part)
     return filled
@@ -50,12 +58,16 @@ def _surroundings(missing: np.ndarray, atom_shape: tuple[int, ...]) -> tuple[sli
     return tuple(box)
 
 
+def _roughness(signal: np.ndarray) -> float:
+    calm = winsorised(signal[None])[0]
+    steps = (np.diff(calm, axis=axis) for axis in range(1, calm.ndim))
+    return max(float(np.sqrt(np.sum(step**2) / calm.size)) for step in steps)
+
+
 def _threshold_patches(
     estimate: np.ndarray, missing: np.ndarray, atoms: np.ndarray, adapt: bool, pool: ThreadPool
 ) -> np.ndarray:
-    calm, axes = winsorised(estimate[None])[0], principal_axes(estimate)
-    steps = (np.diff(calm, axis=axis) for axis in range(1, calm.ndim))
-    roughness = max(float(np.sqrt(np.sum(step**2) / calm.size)) for step in steps)
+    axes, roughness = principal_axes(estimate), _roughness(estimate)
     signal, inside = mirrored(mix(axes, estimate), atoms.shape[1:])
     missing = mirrored(missing, atoms.shape[1:])[0]
     holes: Any = (slice(None), *missing.max(axis=0).nonzero())
@@ -70,3 +82,34 @@ def _threshold_patches(
         relaxation = _RELAXATION if n_step + 1 < _N_STEPS else 1.0
         signal[holes] += relaxation * axes @ (missing[holes] * (axes.T @ change))
     return mix(axes.T, signal[inside])
+
+
+def _filter_groups(
+    estimate: np.ndarray, missing: np.ndarray, atom_shape: tuple[int, ...], pool: ThreadPool
+) -> np.ndarray:
+    """Move the holes towards what similar patches hold, with the estimate as its own pilot."""
+    axes, roughness = principal_axes(estimate), _roughness(estimate)
+    if roughness**2 < np.finfo(estimate.dtype).tiny:
+        return estimate
+    signal, patches = mix(axes, estimate), group_patches(estimate.shape[1:], atom_shape, pool)
+    holes: Any = (slice(None), *missing.max(axis=0).nonzero())
+    wanted = np.zeros(signal[0].size, bool)
+    wanted[patches.touching(missing.max(axis=0))] = True
+
+    def find_errors(variance: float, groups: np.ndarray) -> Estimates:
+        members = read_groups(patches, signal, groups)
+        errors = noise_in_groups(members, members.copy(), variance)
+        errors = errors.reshape(len(signal), groups.size, -1)
+        return groups.ravel(), errors, np.ones(errors.shape[:2], errors.dtype)
+
+    move = np.zeros_like(signal[holes])
+    for n_step, level in enumerate(_GROUP_LEVELS):
+        if n_step % _REGROUP_EVERY == 0:
+            groups = find_groups(patches, signal, n_step // _REGROUP_EVERY, 0.0, wanted)
+        estimate_errors = partial(find_errors, (level * roughness) ** 2)
+        errors = patches.average(
+            estimate_errors, patches.batches(groups, len(signal)), signal, holes
+        )
+        move = _MOMENTUM * move - _RELAXATION * axes @ (missing[holes] * (axes.T @ errors))
+        signal[holes] += move
+    return mix(axes.T, signal)

@@ -41,6 +41,7 @@ def test_each_channel_has_its_own_noise(plain_error, rng):
     np.testing.assert_allclose(found[2], mask, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("error")
 def test_denoising_fills_holes(plain_error, rng):
     holed = np.where(rng.random(CLEAN.shape) < 0.5, np.nan, NOISY)
     assert error(denoise(holed)) < 1.6 * plain_error

@@ -5,11 +5,14 @@ import pytest
 import skimage.data
 import skimage.restoration
 
+from sklearn_csc._restoration import denoising, inpainting
+from sklearn_csc._restoration.groups import noise_in_groups
+from sklearn_csc._restoration.patch_shrinkage import PatchShrinkage
 from sklearn_csc._runtime.arrays import to_host
 from sklearn_csc.restoration import denoise, inpaint, separate_cartoon_texture
 
-GREY = skimage.data.camera()[100:196, 200:296] / 255
-COLOUR = skimage.data.astronaut()[60:124, 170:234] / 255
+GREY = skimage.data.camera()[100:164, 200:264] / 255
+COLOUR = skimage.data.astronaut()[76:116, 186:226] / 255
 SERIES = np.sin(np.arange(1000) / 7) * np.sign(np.sin(np.arange(1000) / 90))
 SLANTED = np.sin(np.add.outer(0.6 * np.arange(48), 1.4 * np.arange(48)))
 
@@ -68,13 +71,46 @@ def test_a_wide_hole_follows_the_shading():
     np.testing.assert_allclose(inpaint(damaged), ramp, atol=2)
 
 
-def test_adapted_atoms_suit_a_slanted_texture(rng):
-    clean = SLANTED
-    noisy = clean + rng.normal(0, 0.3, clean.shape)
-    assert error(denoise(noisy, 0.3), clean) < 0.9 * error(denoise(noisy, 0.3, adapt=False), clean)
+@pytest.mark.parametrize("adapt", [True, False])
+def test_denoising_gains_from_each_stage(adapt, monkeypatch, rng):
+    noisy = GREY + rng.normal(0, 0.1, (64, 64))
+    whole = error(denoise(noisy, 0.1, adapt=adapt), GREY)
+    shrink = PatchShrinkage.shrink
+    monkeypatch.setattr(denoising, "_NOISE_KEPT", [])
+    monkeypatch.setattr(
+        PatchShrinkage, "shrink", lambda self, x, _, *rest: shrink(self, x, 2.7, *rest[:2])
+    )
+    assert whole < 0.98 * error(denoise(noisy, 0.1, adapt=adapt), GREY)
 
 
-def test_adapted_atoms_fill_a_slanted_texture(rng):
+def test_adapted_atoms_suit_a_slanted_texture(monkeypatch, rng):
+    monkeypatch.setattr(denoising, "_NOISE_KEPT", [])
+    noisy = SLANTED + rng.normal(0, 0.3, SLANTED.shape)
+    adapted, fixed = (denoise(noisy, 0.3, adapt=adapt) for adapt in (True, False))
+    assert error(adapted, SLANTED) < 0.9 * error(fixed, SLANTED)
+
+
+def test_inpainting_gains_from_similar_patches(monkeypatch, rng):
+    clean = np.tile(rng.random((7, 9)), (6, 5))
+    damaged = np.where(rng.random(clean.shape) < 0.2, np.nan, clean)
+    whole = error(inpaint(damaged), clean)
+    monkeypatch.setattr(inpainting, "_GROUP_LEVELS", [])
+    assert whole < 0.5 * error(inpaint(damaged), clean)
+
+
+@pytest.mark.parametrize("n_members", [5, 48])
+def test_the_group_filter_is_the_wiener_filter_of_the_pilots_covariance(n_members, rng):
+    members, pilot = rng.normal(size=(2, n_members, 9))
+    covariance = np.cov(pilot.T) * (n_members - 1)
+    centred = pilot - pilot.mean(axis=0)
+    weights = centred @ np.linalg.solve(covariance + 9 * 0.3 * np.eye(9), centred.T)
+    expected = members.mean(axis=0) + weights @ (members - members.mean(axis=0))
+    found = noise_in_groups(members[None, None], pilot[None, None], 0.3)[0, 0]
+    np.testing.assert_allclose(members - found, expected, atol=1e-10)
+
+
+def test_adapted_atoms_fill_a_slanted_texture(monkeypatch, rng):
+    monkeypatch.setattr(inpainting, "_GROUP_LEVELS", [])
     damaged = with_holes(SLANTED, rng)
     assert error(inpaint(damaged), SLANTED) < 0.7 * error(inpaint(damaged, adapt=False), SLANTED)
 
