@@ -3,6 +3,7 @@
 records  the fewest lines that each solver needs for the phantom, with times
 curve    SNR against the number of lines, drawn to output/cosparse_lines.png
 others   other piecewise-constant images, and the phantom at 512 by 512
+large    the phantom at 512 by 512, by GAP on the paper's mask of 14 lines
 """
 
 import argparse
@@ -96,8 +97,15 @@ def others():
         print_row(name, n_edges, n_lines, *(snr_with_patience(image, n_lines, s) for s in SOLVERS))
 
 
+def large():
+    image = shepp_logan_phantom(512)
+    estimate, seconds = timed(partial(recover, image, 14, symmetric=False, solver="gap"))
+    print_header("points", "SNR (dB)", "seconds")
+    print_row(radial_lines(512, 14, symmetric=False).sum(), snr(image, estimate), seconds)
+
+
 if __name__ == "__main__":
-    parts = {"records": records, "curve": curve, "others": others}
+    parts = {"records": records, "curve": curve, "others": others, "large": large}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
