@@ -98,7 +98,9 @@ def cross_validate(
         for parts in zip(*(trial(alpha) for trial in trials), strict=False):
             yield Residual(*map(sum, zip(*parts, strict=True)))
 
-    return minimise_gcv(fits, start)
+    alpha, deviation = minimise_gcv(fits, start)
+    # Without noise the search ends at a weight that rounding would never let a solver certify.
+    return max(alpha, 1e4 * settings.precision * start), deviation
 
 
 def rule_of_thumb(operators: Operators, rows: Array) -> tuple[float, float]:

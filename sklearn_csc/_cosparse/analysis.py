@@ -49,7 +49,7 @@ class Analysis(LinearMap):
             np.kron(np.eye(self.n_parts), np.ones(self.source.shape[1])), self.reference
         )
         response = float(xp.max(xp.abs(self.forward(constants))))
-        return constants if response <= 1e-14 * self.squared_norm**0.5 else None
+        return constants if response <= 1e-10 * self.squared_norm**0.5 else None
 
     def magnitudes(self, coefficients: Array) -> Array:
         """Return the size of each coefficient, or of the vector that it belongs to."""

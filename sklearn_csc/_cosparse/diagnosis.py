@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._optim.conjugate_gradients import inner
 from .._optim.noise import white_noise
-from .._runtime.arrays import Array, divide, is_complex, like, namespace
+from .._runtime.arrays import Array, divide, like, namespace
 from ..operators._linear_map import LinearMap, Operator, is_complex_operator
 from ..operators._real_form import as_complex
 from .analysis import Analysis
@@ -113,8 +113,6 @@ def _has_phase(analysis: Analysis, measurement: Operator, rows: Array, signals: 
     """
     xp, linear = namespace(signals), LinearMap(measurement, signals)
     back = linear.adjoint(rows - linear.forward(signals))
-    if not is_complex(back):  # The operator takes real signals only.
-        return inner(back, back) < 0
     real, imaginary = xp.real(back), xp.imag(back)
     whole = xp.abs(linear.adjoint(rows))
     share = divide(inner(imaginary, imaginary) - 2 * inner(real, real), inner(whole, whole))

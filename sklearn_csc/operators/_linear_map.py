@@ -137,7 +137,8 @@ class LinearMap:
     def _apply(self, product: Product, rows: Array) -> Array:
         xp = namespace(rows)
         if self.is_complex:
-            return product(xp.astype(rows, complex_dtype(rows), copy=False))
+            dtype = complex_dtype(rows)  # The adjoint of a real FFT returns real values.
+            return xp.astype(product(xp.astype(rows, dtype, copy=False)), dtype, copy=False)
         if is_complex(rows):  # Real operators may drop or refuse an imaginary part.
             real, imaginary = (
                 xp.astype(product(part), rows.dtype) for part in (xp.real(rows), xp.imag(rows))

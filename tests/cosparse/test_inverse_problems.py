@@ -296,3 +296,10 @@ def test_a_list_of_operators_is_stored_in_public_terms(rng):
     whole = CosparseRecovery(analysis=np.vstack([parts[0] @ parts[1], parts[1]]), alpha=0.2)
     assert b"sklearn_csc._" not in stored
     np.testing.assert_allclose(pickle.loads(stored).transform(X), whole.fit_transform(X), atol=1e-6)
+
+
+def test_automatic_alpha_converges_on_single_precision_data_without_noise(matrix_free):
+    blur, image = gaussian_blur(16, 0.8), rectangles(16)[0]
+    X = np.float32([blur @ image])
+    result = CosparseRecovery(blur, alpha="auto").fit(X).encode(X)
+    assert result.converged[0] and relative_errors(result.signals, image) < 1e-3

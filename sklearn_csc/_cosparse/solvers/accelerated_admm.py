@@ -111,9 +111,7 @@ class AcceleratedADMM:
                 coefficients=fast.analysis.forward(earlier.answer),
             )
             return self.with_alpha(state, self.settings.alpha, n_steps=2)
-        smoothing = fast.basis.bound * (0.01 / (self.system.analysis.squared_norm or 1.0))
-        back = fast.basis.forward(fast.measure_adjoint(values / self.norm))
-        signals = fast.basis.inverse(back / (self._curvature + smoothing))
+        signals = self._first_guess(problem)
         coefficients = fast.analysis.forward(signals)
         typical, nothing = self._typical(coefficients), xp.zeros_like(coefficients)
         state = State(
@@ -126,6 +124,26 @@ class AcceleratedADMM:
             np.zeros(values.shape[0], dtype=int),
         )
         return self.with_alpha(state, self.settings.alpha) if self.settings.alpha else state
+
+    def _first_guess(self, problem: _Scaled) -> Array:
+        """Back-project the data. Where nothing is measured, assume the flat signal or else zero."""
+        xp, fast, analysis = namespace(problem.values), self.fast, self.fast.analysis
+        smoothing = fast.basis.bound * (0.01 / (analysis.squared_norm or 1.0))
+        whole = self._working(problem.data.values / (problem.size * self.norm))
+        guesses, costs = [], []
+        for values, offset in (
+            (problem.values, 0.0),
+            (whole, self._working(problem.flat / problem.size)),
+        ):
+            back = fast.basis.forward(fast.measure_adjoint(values / self.norm))
+            guess = fast.basis.inverse(back / (self._curvature + smoothing))
+            residual = fast.measure(guess) / self.norm - values
+            guesses.append(guess - offset)
+            costs.append(
+                inner(residual, residual) ** 0.5
+                * analysis.l1_norm(analysis.forward(guess))[:, None]
+            )
+        return xp.where(costs[1] < costs[0], guesses[1], guesses[0])
 
     def with_alpha(self, state: State, alpha: float, n_steps: int = 0) -> State:
         """Go on with another ``alpha``, with the momentum of ``n_steps`` iterations."""
