@@ -23,6 +23,8 @@ DATA_SOURCES = {
     },
     "rat_lfp.npz": "a rat's hippocampal field potential from the hc2 set of CRCNS (Mizuseki et "
     "al.; GitHub: neurodsp-tools/neurodsp), saved as the arrays signal and fs",
+    "brain_kspace.npz": "the eight-coil brain scan of GitHub's mikgroup/sigpy-mri-tutorial, saved "
+    "as the arrays kspace and sensitivities (by ESPIRiT), both in centred order",
 }
 
 

@@ -1,6 +1,6 @@
 """Unfolded block ISTA in the setting of Hauffen, Jung and Mücke: 32 x 128, 15 vectors, 6 layers.
 
-    python -m benchmarks.block.unfolding {variants,few-pairs,noise,pairs,speed} [--seed N]
+    python -m benchmarks.block.unfolding {variants,few-pairs,noise,pairs,large,speed} [--seed N]
 
 Errors are in dB on 2,000 held-out signals, in single precision. "NMSE" is the authors' measure, the
 mean of each signal's relative squared error. "Pooled" divides all squared error by all energy,
@@ -127,6 +127,18 @@ def pairs(options):
         print_row(f"{variant}, {shrinkage}", *(problem.evaluate(each)[0] for each in networks))
 
 
+def large(options):
+    """Training at the defaults for a 500 x 2000 matrix with 16 vectors, in double precision."""
+    matrix = datasets.make_gaussian_measurement(500, 2000, random_state=options.seed)
+    X, y = datasets.make_block_sparse_signals(130, matrix, n_vectors=16, random_state=1)
+    print_header("signals", "training (s)", "pooled")
+    for source, pairs in (("given", (X[30:], y[30:])), ("simulated", (X[30:],))):
+        network = UnfoldedBISTA(matrix, n_vectors=16, random_state=0)
+        seconds = timed(partial(network.fit, *pairs))[1]
+        error = np.sum((network.predict(X[:30]) - y[:30]) ** 2) / np.sum(y[:30] ** 2)
+        print_row(source, seconds, float(10 * np.log10(error)))
+
+
 def run_peer(matrix, measurements, alpha, n_epochs):
     """Run a fixed number of epochs, with scikit-learn's input checks as cheap as it allows."""
     peer = MultiTaskLasso(alpha / len(matrix), fit_intercept=False, copy_X=False, max_iter=n_epochs)
@@ -172,7 +184,8 @@ def speed(options):
 
 if __name__ == "__main__":
     tables = {
-        run.__name__.replace("_", "-"): run for run in (variants, few_pairs, noise, pairs, speed)
+        run.__name__.replace("_", "-"): run
+        for run in (variants, few_pairs, noise, pairs, large, speed)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
