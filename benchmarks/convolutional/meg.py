@@ -140,7 +140,9 @@ def against_alphacsc(X, args):
         "verbose": 0,
         "random_state": 0,
     }
-    learn_d_z_multi(X[:1, :9], N_ATOMS, ATOM_LENGTH, n_iter=1, **options)  # Numba compiles.
+    learn_d_z_multi(
+        X[:1, :9], N_ATOMS, ATOM_LENGTH, n_iter=1, **options | {"reg": 1.0}
+    )  # Numba compiles.
     start = time.perf_counter()
     with contextlib.suppress(TimeoutError):
         learn_d_z_multi(X, N_ATOMS, ATOM_LENGTH, D_init=factors, callback=record, **options)

@@ -59,6 +59,17 @@ def test_mini_batches_on_a_cluster(client, problem):
         np.testing.assert_array_equal(learn(X, **arguments), expected)
 
 
+def test_rank_one_atoms_among_artefacts_on_a_cluster(client, monkeypatch):
+    monkeypatch.setattr(training, "_SHARD_SIZE", 3200)
+    X = make_convolutional_signals(4, (6, 400), channel_axis=1, random_state=0)[0]
+    X[1, 2, 100] += 100
+    arguments = {"rank1": True, "channel_axis": 1, "contamination": "auto", "max_iter": 2}
+    expected, before = learn(X, **arguments), tasks_run(client)
+    with joblib.parallel_config(backend="dask"):
+        np.testing.assert_array_equal(learn(X, **arguments), expected)
+    assert (tasks_run(client) > before).any() and abs(expected).max() < 0.9
+
+
 def test_learning_sends_only_atoms_and_survives_a_lost_worker(client, problem, monkeypatch):
     X, _ = problem
     expected, call, sizes, ended = learn(X, max_iter=20), workers._OnCluster.call, [], []
