@@ -138,7 +138,7 @@ def _debiased(lasso: Lasso, measurements: Array, signals: Array) -> Array:
 
     data = to_row(precise)
     probes = like(noise_probes(data.shape[1]), data)
-    return like(to_batch(guarded_refit(forward, fit, data, to_row(start), probes)), signals)
+    return like(to_batch(guarded_refit(forward, fit, data, to_row(start), probes)[0]), signals)
 
 
 def cross_validate(lasso: Lasso, measurements: Array) -> float:

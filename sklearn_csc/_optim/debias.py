@@ -48,13 +48,14 @@ def guarded_refit(
     start: Array,
     probes: Array,
     harmless: float = 0.0,
-) -> Array:
+) -> tuple[Array, Array]:
     """Return ``fit(data, start)`` where it is safe, and elsewhere the best multiple of ``start``.
 
     Least squares undoes the penalty's shrinkage, but also follows the noise: badly so if the free
     directions are nearly dependent, or were picked for their noise. Fitting the ``probes`` shows
     how far noise alone moves the signal and its measurements. A refit is kept if it moves both much
     further or, if it is well conditioned, by less than ``harmless`` times as much in energy.
+    Also return the successes of ``fit``.
     """
     xp, (signals, solved) = namespace(data), fit(data, start)
     noise_move = noise_gain = noise_left = 0
@@ -77,7 +78,7 @@ def guarded_refit(
     is_harmless = (xp.maximum(move, gain) < harmless) & (magnification < _WELL_CONDITIONED)
     is_safe = (helps & (noise_left > 1e-6 * noise_gain)) | is_harmless  # Judging needs a residual.
     rescaled = start * divide(inner(measured, data), _energy(measured))
-    return xp.where(solved & is_safe, signals, rescaled)
+    return xp.where(solved & is_safe, signals, rescaled), solved
 
 
 def _energy(rows: Array) -> Array:

@@ -33,6 +33,9 @@ def test_rho_follows_the_larger_residual_within_its_bounds():
 
 
 STEPS = np.repeat([[0.0, 2, 1, 3]], 400, axis=1)
+# An image, because a series would be refitted by a banded solver, with no iteration.
+SQUARES = np.kron([[0.0, 2], [1, 4]], np.ones((20, 20))).reshape(1, -1)
+HAAR = operators.UndecimatedWavelet((40, 40))
 BLUR = operators.Circulant(np.hanning(40) / 20, 1600)
 
 
@@ -41,7 +44,7 @@ BLUR = operators.Circulant(np.hanning(40) / 20, 1600)
     [
         (ConvolutionalSparseCoder([np.hanning(9)], alpha_ratio=0.01), np.sin(STEPS[:, ::40])),
         (CosparseRecovery(BLUR, alpha=0.1, tol=0.1), (BLUR @ STEPS.T).T),
-        (CosparseRecovery(None, operators.UndecimatedWavelet(1600), alpha=0.1, tol=0.1), STEPS),
+        (CosparseRecovery(None, HAAR, alpha=0.1, tol=0.1), SQUARES),
     ],
     ids=["coder", "regions", "cosupport"],
 )

@@ -39,9 +39,7 @@ def debias(
         refitted, solved = map(xp.concat, zip(*fits, strict=True))
         return refitted, solved
 
-    return guarded_refit(
-        system.measure, fit, data.values, signals, probes, _HARMLESS
-    ), data.floor >= 0
+    return guarded_refit(system.measure, fit, data.values, signals, probes, _HARMLESS)
 
 
 def _fit_regions(
