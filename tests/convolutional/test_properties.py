@@ -1,6 +1,7 @@
 """Seeded properties over shapes and options, which `test_kernels` reruns bounds-checked."""
 
 import numpy as np
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -9,6 +10,10 @@ from sklearn_csc._convolutional.model.convolution import Convolution
 
 from helpers.explicit import BOUNDARIES
 
+# Random shapes and atoms are odd on purpose.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The atoms span", "ignore:The atoms' norms", "ignore:X has shape"
+)
 OPTIONS = st.sets(st.sampled_from(["missing", "positive", "weights"]))
 
 

@@ -1,6 +1,7 @@
 """The two steps of the working set method, on all tiles of a batch."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -90,12 +91,15 @@ class ActiveSet(SparseModel):
         chosen: np.ndarray,
         levels: np.ndarray,
         goals: np.ndarray,
-        sweeps: int,
+        sweeps: Any,
+        held: Any = 0.0,
     ) -> np.ndarray:
         """Admit the chosen cells' proposals, and sweep their cores and then their seams.
 
         The penalty is multiplied by the sample's level. A band stops early once its largest update,
         as a fraction of the threshold, meets the sample's goal. That figure is returned by cell.
+        Coefficients whose penalty is at most ``held`` may only grow. It and ``sweeps`` may differ
+        between the samples.
         """
         tiles, chosen = self.tiles, chosen.ravel()
         self._admit(pool, chosen)
@@ -103,12 +107,14 @@ class ActiveSet(SparseModel):
         seams = np.flatnonzero(chosen | chosen[tiles.following(tiles.cells)])
         seams = seams[tiles.has_seam[seams % tiles.count]]
         reached = np.zeros(len(chosen))
+        settings = {"level": levels * self._alphas, "goal": goals, "sweeps": sweeps, "held": held}
         for owners, make in ((cells, self._cores), (seams, self._seams)):
             if len(owners):
                 bands = make(owners)
                 bands["sample"] = samples = owners // tiles.count
-                bands["level"], bands["goal"] = (levels * self._alphas)[samples], goals[samples]
-                reached[owners] = np.maximum(reached[owners], self._sweep(pool, bands, sweeps))
+                for name, values in settings.items():
+                    bands[name] = values[samples] if np.ndim(values) else values
+                reached[owners] = np.maximum(reached[owners], self._sweep(pool, bands))
         return reached.reshape(-1, tiles.count)
 
     def gap_terms(self, samples: np.ndarray | slice = slice(None)) -> GapTerms:
@@ -203,11 +209,13 @@ class ActiveSet(SparseModel):
             locate(cells, positions, self.entries, found)
             bands["entries"][:, run, side] = found
 
-    def _sweep(self, pool: ThreadPool, bands: np.ndarray, sweeps: int) -> np.ndarray:
+    def _sweep(self, pool: ThreadPool, bands: np.ndarray) -> np.ndarray:
         n_channels, reached = self.layout.n_channels, np.empty(len(bands))
         sizes, spans = (_lengths(bands[field]) for field in ("entries", "stretches"))
         sweep_work = 1 + sizes * self.atom_size + spans * n_channels
-        bands["sweeps"] = counts = np.maximum(2, np.minimum(_MOST_WORK // sweep_work, sweeps))
+        bands["sweeps"] = counts = np.maximum(
+            2, np.minimum(_MOST_WORK // sweep_work, bands["sweeps"])
+        )
         n_slots, n_previous = sizes.max(), spans.max() * n_channels
         model = (self.residuals, self.weights, self.weighted, n_channels, self.entries, self.packed)
 

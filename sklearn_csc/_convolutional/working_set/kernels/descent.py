@@ -24,6 +24,7 @@ BAND = np.dtype(
         ("stretches", np.int64, (2, 2)),
         ("level", np.float64),  # Multiplies the penalty.
         ("goal", np.float64),  # Stop once no update exceeds this fraction of its threshold.
+        ("held", np.float64),  # Coefficients whose penalty is at most this may only grow.
         ("sweeps", np.int64),
         ("reached", np.float64),  # Output: the last sweep's largest such fraction.
     ]
@@ -31,8 +32,8 @@ BAND = np.dtype(
 # Values are doubles at any precision: momentum would amplify their rounding until it showed as a
 # mismatch between code and residual.
 SLOT = np.dtype(
-    [(name, np.int64) for name in ("at", "first", "kind", "entry")]
-    + [(name, np.float64) for name in ("value", "previous", "threshold", "step")]
+    [("at", np.int64), ("entry", np.int64), ("first", np.int32), ("kind", np.int32)]
+    + [(name, np.float64) for name in ("value", "previous", "threshold", "step", "slope")]
 )
 _DAMPING, _MORE_DAMPING, _MOST_DAMPING = 0.8, 0.7, 0.2
 _RINGING = 1.8
@@ -128,10 +129,13 @@ def _gather(
             if inverse_weights.shape[1]:
                 weight /= inverse_weights[min(atom, len(inverse_weights) - 1), position]
             slot["at"], slot["first"], slot["kind"], slot["entry"] = at, first, kind, entry
-            slot["value"] = slot["previous"] = entries.value[entry]
+            value = entries.value[entry]
+            held = value if abs(value) * weight <= band["held"] else 0.0
+            slot["value"] = slot["previous"] = value - held
+            slot["slope"] = band["level"] * thresholds.ridge * held
             energy += band["level"] * thresholds.ridge
             slot["threshold"], slot["step"] = weight / energy, 1 / energy
-            entries.value[entry] = 0.0
+            entries.value[entry] = held
             filled += 1
     return filled
 
@@ -153,17 +157,17 @@ def _sweep(
     floor = -np.inf if positive else -1.0
     for i in range(n_slots):
         slot = slots[i]
-        at, first, kind = slot["at"], slot["first"], slot["kind"]
+        at, first, kind = slot["at"], np.int64(slot["first"]), np.int64(slot["kind"])
         old, threshold = slot["value"], slot["threshold"]
         if kind:
             correlation = wrapped_dot(residual, at, kind, atoms, first, limit)
         else:
             correlation = dot(residual, at, atoms, first, limit)
         step, cut = damping * slot["step"], damping * threshold
-        free = old * (1 - step * ridge) + step * correlation
+        free = old - step * (ridge * old + slot["slope"]) + step * correlation
         new = free - min(max(free, floor * cut), cut)
         change += (abs(new) - abs(slot["previous"])) * threshold / slot["step"]
-        change += ridge / 2 * (new - slot["previous"]) * (new + slot["previous"])
+        change += (new - slot["previous"]) * (ridge / 2 * (new + slot["previous"]) + slot["slope"])
         if new != old:
             slot["value"] = new
             largest = max(largest, abs(new - old) / cut)
@@ -307,4 +311,4 @@ def descend(
             _push_residual(band, residual, n_channels, previous, push)
             n_slots = _push_slots(slots, n_slots, push, sweep % 2 == 1 and sweep > 1)
         for i in range(n_slots):
-            entries.value[slots[i]["entry"]] = slots[i]["value"]
+            entries.value[slots[i]["entry"]] += slots[i]["value"]
