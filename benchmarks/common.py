@@ -49,8 +49,29 @@ def print_header(*columns):
 
 
 def print_row(*cells):
-    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
-    print("| " + " | ".join(texts) + " |", flush=True)
+    print("| " + " | ".join(map(_text, cells)) + " |", flush=True)
+
+
+def _text(cell):
+    if isinstance(cell, float):
+        return f"{cell:.3g}" if np.isfinite(cell) else "not reached"
+    return str(cell)
+
+
+def speedup(theirs, ours):
+    """Divide two times. If either side missed its target, there is no ratio."""
+    return theirs / ours if np.isfinite(theirs + ours) else np.nan
+
+
+def print_summary(label, ratios):
+    reached = [ratio for ratio in ratios if np.isfinite(ratio)]
+    missed = f" {len(ratios) - len(reached)} not reached." * (len(reached) < len(ratios))
+    figures = (
+        f" geometric mean {geometric_mean(reached):.3g}, worst {min(reached):.3g}."
+        if reached
+        else ""
+    )
+    print(f"{label}:{figures}{missed}")
 
 
 def data_path(folder, name):

@@ -25,7 +25,7 @@ import sklearn_csc as csc
 from sklearn_csc.datasets import dct_dictionary, make_convolutional_signals
 
 from benchmarks.common import geometric_mean, print_header, print_row, timed
-from benchmarks.convolutional.coding_images import CASES
+from benchmarks.convolutional.coding_images import CASES, SMALL_ALPHAS
 from benchmarks.convolutional.problems import ecg, gammatones, photograph, speech, sporco_dictionary
 
 ROOT = Path(__file__).parent.parent
@@ -52,6 +52,13 @@ def speech_pursuit(folder, n_atoms, length, count):
     signal, rate = speech(folder)
     coder = csc.ConvolutionalOMP(gammatones(n_atoms, length, rate), n_nonzero_coefs=count)
     return warmed(coder, signal[None], n_nonzero_coefs=1)
+
+
+def planted_pursuit(length, count):
+    X, atoms, _ = make_convolutional_signals(
+        1, length, n_components=2, atom_shape=64, density=count / length / 2, random_state=0
+    )
+    return warmed(csc.ConvolutionalOMP(atoms, n_nonzero_coefs=count), X, n_nonzero_coefs=1)
 
 
 def l1inf_coding(name, side, dictionary, ratio):
@@ -87,10 +94,12 @@ def jobs(folder):
         f"code {name} {side}, {atoms}, {alpha}": partial(
             image_coding, name, side, atoms, alpha=alpha
         )
-        for name, side, atoms, alpha in CASES
+        for name, side, atoms, alpha, _ in CASES + SMALL_ALPHAS
     }
     for size in [(1, 200, 16), (2, 20_000, 64), (2, 20_000, 256), (2, 100_000, 128)]:
         table["code planted {} x {}, atoms of {}".format(*size)] = partial(planted_coding, *size)
+    for size in [(5000, 250), (10**6, 10**4)]:
+        table["OMP on planted {}, {} non-zeros".format(*size)] = partial(planted_pursuit, *size)
     crop = partial(image_coding, "camera", 64, "8x8x32")
     table["code by ADMM"] = partial(crop, alpha=0.05, solver="admm")
     table["code with l1inf"] = partial(crop, penalty="l1inf", alpha_ratio=0.3)

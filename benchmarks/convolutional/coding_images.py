@@ -1,43 +1,53 @@
-"""Time to within 1e-3 of the optimal objective on photographs, against SPORCO.
+"""Coding photographs and speech, against SPORCO.
 
-Both solve the same circular problem in single precision on two cores. SPORCO's setting is chosen
-for each case from ADMM with fixed and adaptive rho and its FISTA, by the iterations that they need
-on a crop. Its clock stops while the objective is checked, and it computes no statistics.
+Both solve the same circular problem in single precision on two cores. SPORCO is stopped once it is
+within 1e-3 of the optimal objective. Its clock stops while that is checked, and it computes no
+statistics. We are timed twice: for the default call, which goes on to a certificate, and stopped
+as SPORCO is.
+
+Each case lists SPORCO's best setting among ADMM with fixed and adaptive rho and its FISTA. `--tune`
+repeats that search, by the iterations that they need on a crop.
 """
 
 import argparse
-import json
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+import scipy.fft
 from sporco.admm.cbpdn import ConvBPDN
 from sporco.pgm import cbpdn as pgm
 
 from sklearn_csc import ConvolutionalSparseCoder
 
-from benchmarks.common import geometric_mean, print_header, print_row, timed
+from benchmarks.common import print_header, print_row, print_summary, speedup, timed
 from benchmarks.convolutional.problems import (
     ACCURACY,
     centre,
     circular_objective,
+    gammatones,
     photograph,
+    speech,
     sporco_dictionary,
     time_to_target,
 )
 
 CASES = [
-    ("camera", 256, "8x8x64", 0.05),
-    ("camera", 256, "12x12x36", 0.05),
-    ("coffee", 256, "8x8x32", 0.01),
-    ("chelsea", 256, "12x12x72", 0.01),
-    ("astronaut", 256, "8x8x96", 0.01),
-    ("camera", 512, "8x8x32", 0.01),
-    ("astronaut", 512, "12x12x36", 0.05),
-    ("astronaut", 512, "8x8x64", 0.05),
-    ("brick", 512, "12x12x36", 0.01),
+    ("camera", 256, "8x8x64", 0.05, "rho 50 alpha"),
+    ("camera", 256, "12x12x36", 0.05, "rho 50 alpha"),
+    ("coffee", 256, "8x8x32", 0.01, "rho 100 alpha"),
+    ("chelsea", 256, "12x12x72", 0.01, "auto rho"),
+    ("astronaut", 256, "8x8x96", 0.01, "auto rho"),
+    ("camera", 512, "8x8x32", 0.01, "rho 50 alpha"),
+    ("astronaut", 512, "12x12x36", 0.05, "rho 50 alpha"),
+    ("astronaut", 512, "8x8x64", 0.05, "rho 50 alpha"),
+    ("brick", 512, "12x12x36", 0.01, "auto rho"),
 ]
+SMALL_ALPHAS = [
+    ("camera", 256, "8x8x32", 0.002, "rho 100 alpha"),
+    ("camera", 256, "8x8x32", 0.0005, "rho 200 alpha"),
+]
+SPEECH = [(32, 512, "rho 100 alpha"), (64, 2048, "rho 100 alpha")]  # Tuned on the first.
 SETTINGS = ["auto rho", *(f"rho {factor} alpha" for factor in (100, 50, 200, 25, 400)), "fista"]
 
 
@@ -58,13 +68,18 @@ def sporco_solver(image, atoms, alpha, setting, **options):
     options.update(RelStopTol=0, FastSolve=True, DataType=np.float32)
     dictionary = np.ascontiguousarray(np.moveaxis(atoms, 0, -1))
     if setting == "fista":
-        lipschitz = np.max(np.sum(np.abs(np.fft.rfft2(atoms, image.shape)) ** 2, axis=0))
+        lipschitz = np.max(np.sum(np.abs(scipy.fft.rfftn(atoms, image.shape)) ** 2, axis=0))
         return pgm.ConvBPDN(
-            dictionary, image, alpha, pgm.ConvBPDN.Options({**options, "L": lipschitz}), dimK=0
+            dictionary,
+            image,
+            alpha,
+            pgm.ConvBPDN.Options({**options, "L": lipschitz}),
+            0,
+            image.ndim,
         )
     if setting != "auto rho":
         options.update(rho=float(setting.split()[1]) * alpha, AutoRho={"Enabled": False})
-    return ConvBPDN(dictionary, image, alpha, ConvBPDN.Options(options), dimK=0)
+    return ConvBPDN(dictionary, image, alpha, ConvBPDN.Options(options), 0, image.ndim)
 
 
 def run_sporco(make_solver, objective, target, max_iter):
@@ -85,7 +100,7 @@ def run_sporco(make_solver, objective, target, max_iter):
 
 
 def iterations_on_crop(image, atoms, alpha):
-    crop, counts = centre(image, 96), {}
+    crop, counts = centre(image, 96) if image.ndim == 2 else image[: 4 * 2048], {}
     judge = target_of(crop, atoms, alpha)
     for setting in SETTINGS:
         limit = 1.5 * min([400, *counts.values()])
@@ -108,58 +123,80 @@ def best_setting(image, atoms, alpha, counts):
 
 
 def measure(image, atoms, alpha, setting):
+    """Return SPORCO's time, that of our default call, and ours when stopped as SPORCO is."""
     objective, target = target_of(image, atoms, alpha)
     coder, X = our_coder(atoms, alpha), image[None]
-    ours = time_to_target(
-        coder, X, lambda codes: objective(codes.toarray().reshape(-1, *image.shape)), target
-    )
-    certified = timed(lambda: coder.fit_transform(X), repeats=3)[1]
-    return (
-        run_sporco(partial(sporco_solver, image, atoms, alpha, setting), objective, target, 1000)[
-            1
-        ],
-        ours,
-        certified,
-    )
+
+    def judge(codes):
+        return objective(codes.toarray().reshape(-1, *image.shape))
+
+    codes, default = timed(lambda: coder.fit_transform(X), repeats=3)
+    default = default if judge(codes) <= target else np.inf
+    likewise = time_to_target(coder, X, judge, target)
+    peer = partial(sporco_solver, image, atoms, alpha, setting)
+    return run_sporco(peer, objective, target, 1500)[1], default, likewise
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, nargs="*", default=range(len(CASES)))
-    parser.add_argument("--settings", type=Path, help="a JSON file that remembers SPORCO's tuning")
-    parser.add_argument("--tune-only", action="store_true")
-    args = parser.parse_args()
-    settings = (
-        json.loads(args.settings.read_text()) if args.settings and args.settings.exists() else {}
-    )
+def problems(part, folder):
+    """Yield the names of the data and the atoms, both arrays, alpha and SPORCO's setting."""
+    if part == "speech":
+        signal, rate = speech(folder)
+        for n_atoms, length, setting in SPEECH:
+            x, atoms = np.float32(signal), np.float32(gammatones(n_atoms, length, rate))
+            alpha = our_coder(atoms, None, alpha_ratio=0.01).fit(x[None]).alpha_
+            yield "speech", f"{n_atoms} of {length}", x, atoms, alpha, setting
+        return
+    for name, side, atoms, alpha, setting in CASES if part == "images" else SMALL_ALPHAS:
+        yield (
+            f"{name} {side}",
+            atoms,
+            photograph(name, side),
+            sporco_dictionary(atoms),
+            alpha,
+            setting,
+        )
+
+
+def tune(part, folder):
+    for name, dictionary, *problem, _ in problems(part, folder):
+        counts = iterations_on_crop(*problem)
+        print(name, dictionary, problem[2], best_setting(*problem, counts), counts, flush=True)
+
+
+def report(part, folder, cases=None):
     print_header(
-        "image",
-        "atoms",
-        "alpha",
-        "SPORCO's setting",
-        "SPORCO (s)",
-        "ours (s)",
-        "ratio",
-        "certified (s)",
-    )
+        "data", "atoms", "alpha", "SPORCO's setting", "SPORCO (s)", "default call (s)", "ratio",
+        "stopped likewise (s)", "ratio",
+    )  # fmt: skip
     ratios = []
-    for name, side, dictionary, alpha in (CASES[index] for index in args.cases):
-        image, atoms = photograph(name, side), sporco_dictionary(dictionary)
-        key = f"{name} {side} {dictionary} {alpha}"
-        if key not in settings:
-            settings[key] = iterations_on_crop(image, atoms, alpha)
-            if args.settings:
-                args.settings.write_text(json.dumps(settings))
-        if not args.tune_only:
-            setting = best_setting(image, atoms, alpha, settings[key])
-            peer, ours, certified = measure(image, atoms, alpha, setting)
-            ratios.append(peer / ours)
+    for index, (name, dictionary, *problem) in enumerate(problems(part, folder)):
+        if cases is None or index in cases:
+            peer, default, likewise = measure(*problem)
+            ratios.append((speedup(peer, default), speedup(peer, likewise)))
             print_row(
-                f"{name} {side}", dictionary, alpha, setting, peer, ours, ratios[-1], certified
+                name,
+                dictionary,
+                *problem[2:],
+                peer,
+                default,
+                ratios[-1][0],
+                likewise,
+                ratios[-1][1],
             )
-    if ratios:
-        print(f"\nGeometric mean {geometric_mean(ratios):.0f}, worst case {min(ratios):.0f}.")
+    for label, column in zip(
+        ("Default call", "Stopped likewise"), np.transpose(ratios), strict=True
+    ):
+        print_summary(label, column)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", default="images", choices=["images", "small", "speech"])
+    parser.add_argument("--data")
+    parser.add_argument("--cases", type=int, nargs="*")
+    parser.add_argument("--tune", action="store_true")
+    args = parser.parse_args()
+    if args.tune:
+        tune(args.part, args.data)
+    else:
+        report(args.part, args.data, args.cases)

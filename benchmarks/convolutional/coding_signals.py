@@ -13,7 +13,7 @@ from alphacsc.update_z_multi import update_z_multi
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
 from sklearn_csc.datasets import make_convolutional_signals
 
-from benchmarks.common import geometric_mean, print_header, print_row, timed
+from benchmarks.common import print_header, print_row, print_summary, speedup, timed
 from benchmarks.convolutional.problems import ACCURACY, ecg, time_to_target
 
 
@@ -37,7 +37,8 @@ def time_lgcd(X, atoms, alpha, objective, target):
 
     tol = alpha
     while objective(solve(tol, 2)) > target:
-        tol /= 2
+        if (tol := tol / 2) < 1e-9 * alpha:
+            return np.inf
     seconds = timed(lambda: solve(tol, 2))[1]
     return min(seconds, timed(lambda: solve(tol, 1))[1]) if seconds < 0.5 else seconds
 
@@ -56,31 +57,29 @@ def measure(X, atoms, ratio):
 
     target = (1 + ACCURACY) * objective(coder.set_params(alpha=alpha, tol=1e-5).fit_transform(X))
     ours = time_to_target(coder.set_params(tol=1e-3), X, objective, target)
-    certified = timed(lambda: coder.fit_transform(X), repeats=3)[1]
-    return time_lgcd(X, atoms, alpha, objective, target), ours, certified
+    default = timed(lambda: coder.fit_transform(X), repeats=3)[1]
+    return time_lgcd(X, atoms, alpha, objective, target), default, ours
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data")
+def report(folder):
     print_header(
-        "signal",
-        "length",
-        "atom length",
-        "alpha_ratio",
-        "lgcd (s)",
-        "ours (s)",
-        "ratio",
-        "certified (s)",
-    )
+        "signal", "length", "atom length", "alpha_ratio", "lgcd (s)", "default call (s)", "ratio",
+        "stopped likewise (s)", "ratio",
+    )  # fmt: skip
     ratios = []
-    for name, X, atoms in problems(parser.parse_args().data):
+    for name, X, atoms in problems(folder):
         for ratio in (0.1, 0.02):
-            peer, ours, certified = measure(X, atoms, ratio)
-            ratios.append(peer / ours)
-            print_row(name, X.shape[1], atoms.shape[1], ratio, peer, ours, ratios[-1], certified)
-    print(f"\nGeometric mean {geometric_mean(ratios):.0f}, worst case {min(ratios):.1f}.")
+            peer, default, likewise = measure(X, atoms, ratio)
+            ratios.append((speedup(peer, default), speedup(peer, likewise)))
+            sizes = X.shape[1], atoms.shape[1]
+            print_row(name, *sizes, ratio, peer, default, ratios[-1][0], likewise, ratios[-1][1])
+    for label, column in zip(
+        ("Default call", "Stopped likewise"), np.transpose(ratios), strict=True
+    ):
+        print_summary(label, column)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data")
+    report(parser.parse_args().data)

@@ -1,20 +1,30 @@
-"""Time to reach the objective that a peer's learner ends with, from the same atoms.
+"""Time to learn atoms whose objective is close to the best known, from the same start.
 
-Both dictionaries are judged by one coder at a tight tolerance. SPORCO runs 200 iterations at the
-best of a grid of settings, chosen on crops; alphacsc's `BatchCDL` runs 200 iterations on ECG, or
-until its own stopping rule.
+One coder judges both sides' atoms, after the same numbers of iterations, while their clocks stand
+still. The best known objective is that of our learner after 200 passes. SPORCO has the best of a
+grid of settings, chosen on crops by `--tune`; alphacsc's `BatchCDL` has its default solvers.
 """
 
 import argparse
+import contextlib
+import time
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
 
-from benchmarks.common import print_header, print_row, timed
+from benchmarks.common import print_header, print_row, speedup, timed
 from benchmarks.convolutional.problems import centre, ecg, photograph
 
-PEER_ITERATIONS = 200
+MARGINS = {"images": 0.02, "signals": 0.003}  # One step from patches of an ECG is within 0.02.
+ITERATIONS = np.unique(np.geomspace(1, 400, 30).astype(int)).tolist()
+PHOTOGRAPHS = [
+    (("camera", "astronaut", "coffee", "chelsea", "coins"), 128, 32, 8, 0.1),
+    (("camera", "astronaut", "coffee"), 96, 16, 12, 0.05),
+]
+ECG_ATOMS = [(4, 200), (8, 64)]
 # The coder's rho, the atom update, and its rho or Lipschitz constant over the data's energy.
 SPORCO_SETTINGS = [
     *((rho, "cns", 0.003) for rho in (3.0, 5.5, 12.0)),
@@ -28,98 +38,128 @@ def judge(X, atoms, **problem):
     return float(coder.fit(X).encode(X).objective.sum())
 
 
-def sporco_atoms(X, start, alpha, setting, n_iter=PEER_ITERATIONS):
+def sporco_learner(X, start, alpha, setting):
     from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
 
     rho, method, value = setting
     coding = {"rho": rho, "AutoRho": {"Enabled": False}}
     update = {"rho" if method == "cns" else "L": value * float(np.sum(X**2))}
-    options = {"MaxMainIter": n_iter, "CBPDN": coding, "CCMOD": update}
-    options = ConvBPDNDictLearn.Options(options, dmethod=method)
+    options = ConvBPDNDictLearn.Options({"CBPDN": coding, "CCMOD": update}, dmethod=method)
     last = [np.ascontiguousarray(np.moveaxis(array, 0, -1)) for array in (start, X)]
     learner = ConvBPDNDictLearn(*last, alpha, options, dmethod=method)
-    return np.moveaxis(learner.solve().squeeze(), -1, 0)
+
+    def go_on(n_iter):
+        learner.opt["MaxMainIter"] = n_iter
+        return np.moveaxis(learner.solve().squeeze(), -1, 0)
+
+    return go_on
 
 
-def time_to_match(X, start, target, **problem):
-    """Return the fewest iterations on a grid that reach the target, their time and objective."""
+def time_sporco(X, start, alpha, setting, is_reached):
+    sporco_learner(X, start, alpha, setting)(1)  # FFTW plans its transforms.
+    go_on, seconds = timed(partial(sporco_learner, X, start, alpha, setting))
+    for done, n_iter in pairwise([0, *ITERATIONS]):
+        atoms, more = timed(partial(go_on, n_iter - done))
+        seconds += more
+        if np.isfinite(atoms).all() and is_reached(atoms):
+            return n_iter, seconds
+    return np.inf, np.inf
+
+
+def time_alphacsc(X, start, alpha, most_seconds, is_reached):
+    from alphacsc import BatchCDL
+
+    options = {"rank1": False, "lmbd_max": "fixed", "n_jobs": 2, "verbose": 0, "random_state": 0}
+    # alphacsc divides the data by its deviation, and leaves `reg` as it is.
+    make = partial(BatchCDL, *start.shape[::2], reg=alpha / X.std(), **options)
+    make(n_iter=1, D_init=start.copy()).fit(X[..., :2000])  # Numba compiles, and workers start.
+    learner, n_iter, paused = make(n_iter=ITERATIONS[-1], D_init=start.copy()), -1, 0.0
+    result = np.inf, np.inf
+
+    def check(encoder, _):
+        nonlocal n_iter, paused, result
+        n_iter, seconds = n_iter + 1, time.perf_counter() - began - paused
+        if n_iter in ITERATIONS and is_reached(encoder.D_hat):
+            result = n_iter, seconds
+        if result[0] < np.inf or seconds > most_seconds:
+            raise StopIteration
+        paused = time.perf_counter() - began - seconds
+
+    learner.callback, began = check, time.perf_counter()
+    with contextlib.suppress(StopIteration):
+        learner.fit(X)
+    return result
+
+
+def report(name, X, start, peer, margin, **problem):
     learner = ConvDictionaryLearning(dict_init=start, tol=0, random_state=0, n_jobs=2, **problem)
-    for n_iter in np.unique(np.geomspace(4, 500, 26).astype(int)):
-        reached = judge(X, learner.set_params(max_iter=n_iter).fit(X).components_, **problem)
-        if reached <= target:
-            break
-    return n_iter, timed(lambda: learner.fit(X), repeats=3)[1], reached
 
+    def learn(n_iter):
+        return learner.set_params(max_iter=n_iter).fit(X).components_
 
-def report(name, X, start, peer, **problem):
-    atoms, peer_seconds = timed(peer)
-    target = judge(X, atoms, **problem)
-    n_iter, seconds, reached = time_to_match(X, start, target, **problem)
-    ratio = peer_seconds / seconds if reached <= target else "not reached"
-    print_row(name, f"{target:.5g}", peer_seconds, f"{reached:.5g}", n_iter, seconds, ratio)
+    target = (1 + margin) * judge(X, learn(200), **problem)
+
+    def is_reached(atoms):
+        return judge(X, atoms, **problem) <= target
+
+    n_iter = next(n for n in ITERATIONS if is_reached(learn(n)))
+    ours, (their_iterations, theirs) = timed(partial(learn, n_iter), 3)[1], peer(is_reached)
+    print_row(name, f"{target:.5g}", their_iterations, theirs, n_iter, ours, speedup(theirs, ours))
 
 
 def images(args):
-    names = ("camera", "astronaut", "coffee", "chelsea", "coins")
-    X = np.array([photograph(name, 128) for name in names])
-    start = np.random.default_rng(0).standard_normal((32, 8, 8)).astype(np.float32)
-    start /= np.linalg.norm(start, axis=(1, 2), keepdims=True)
-    problem = {"alpha": 0.1, "boundary": "circular"}
-    crops, scores = np.array([centre(x, 48) for x in X]), {}
-    for index in args.settings if len(args.settings) > 1 else ():
-        atoms = sporco_atoms(crops, start, 0.1, SPORCO_SETTINGS[index])
-        scores[SPORCO_SETTINGS[index]] = (
-            judge(crops, atoms, **problem) if np.isfinite(atoms).all() else np.inf
+    for names, side, n_atoms, length, alpha in PHOTOGRAPHS:
+        X = np.array([photograph(name, side) for name in names])
+        start = np.float32(np.random.default_rng(0).standard_normal((n_atoms, length, length)))
+        start /= np.linalg.norm(start, axis=(1, 2), keepdims=True)
+        problem, setting = {"alpha": alpha, "boundary": "circular"}, SPORCO_SETTINGS[0]
+        if args.tune:
+            setting = best_setting(np.array([centre(x, 48) for x in X]), start, problem)
+        name = f"{len(X)} photographs of {side}, {n_atoms} atoms of {length}; SPORCO {setting}"
+        report(
+            name,
+            X,
+            start,
+            partial(time_sporco, X, start, alpha, setting),
+            MARGINS["images"],
+            **problem,
         )
-    setting = min(scores, key=scores.get, default=SPORCO_SETTINGS[args.settings[0]])
-    if args.tune_only:
-        return print(*scores.items(), sep="\n")
-    sporco_atoms(X, start, 0.1, setting, n_iter=1)  # FFTW plans its transforms.
-    report(f"SPORCO {setting}", X, start, lambda: sporco_atoms(X, start, 0.1, setting), **problem)
+
+
+def best_setting(crops, start, problem):
+    def score(setting):
+        atoms = sporco_learner(crops, start, problem["alpha"], setting)(100)
+        return judge(crops, atoms, **problem) if np.isfinite(atoms).all() else np.inf
+
+    return min(SPORCO_SETTINGS, key=score)
 
 
 def signals(args):
-    from alphacsc import BatchCDL
-
     X = ecg(args.data)[0][:40_000].reshape(2, 1, -1)
-    problem = {
-        "boundary": "valid",
-        "channel_axis": 1,
-        "positive_code": True,
-    }  # As alphacsc's codes are.
-    first = ConvDictionaryLearning(4, 200, max_iter=1, tol=0, random_state=0, **problem).fit(X)
-    start, alpha = first.components_, first.alpha_
-
-    def peer(n_iter=PEER_ITERATIONS):
-        options = {
-            "rank1": False,
-            "lmbd_max": "fixed",
-            "n_jobs": 2,
-            "verbose": 0,
-            "random_state": 0,
-        }
-        return (
-            BatchCDL(4, 200, reg=alpha, n_iter=n_iter, D_init=start.copy(), **options).fit(X).D_hat_
+    problem = {"boundary": "valid", "channel_axis": 1, "positive_code": True}  # As alphacsc's.
+    for sizes in ECG_ATOMS:
+        first = ConvDictionaryLearning(*sizes, max_iter=1, tol=0, random_state=0, **problem).fit(X)
+        start, alpha = first.components_, first.alpha_
+        peer = partial(time_alphacsc, X, start, alpha, args.seconds)
+        report(
+            "ECG, {} atoms of {}; alphacsc".format(*sizes),
+            X,
+            start,
+            peer,
+            MARGINS["signals"],
+            alpha=alpha,
+            **problem,
         )
-
-    peer(n_iter=1)  # Numba compiles, and the workers start.
-    report("alphacsc", X, start, peer, alpha=alpha, **problem)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["images", "signals"])
     parser.add_argument("--data")
-    parser.add_argument("--settings", type=int, nargs="*", default=range(len(SPORCO_SETTINGS)))
-    parser.add_argument("--tune-only", action="store_true")
+    parser.add_argument("--tune", action="store_true")
+    parser.add_argument("--seconds", type=float, default=30, help="alphacsc's time limit")
     arguments = parser.parse_args()
     print_header(
-        "peer",
-        "its objective",
-        "its time (s)",
-        "our objective",
-        "iterations",
-        "our time (s)",
-        "ratio",
+        "problem", "target", "its iterations", "its time (s)", "our passes", "our time (s)", "ratio"
     )
     {"images": images, "signals": signals}[arguments.what](arguments)

@@ -3,7 +3,7 @@
 `net` and `bound` time both sides until their objective is within 1e-3 of the optimum, and for
 `bound` the error too is within 1e-3 of its limit. SPORCO gets the faster of its adaptive
 rho and the fixed one that does best on a crop. `impulses` poses the problem of SPORCO's
-example `implsden_clr.py`, with its settings.
+example `implsden_clr.py`, with its settings, on crops of its photograph and another.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from sporco.admm import cbpdn
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
 from sklearn_csc.datasets import make_convolutional_signals
 
-from benchmarks.common import print_header, print_row, timed
+from benchmarks.common import print_header, print_row, speedup, timed
 from benchmarks.convolutional.coding_images import our_coder, run_sporco
 from benchmarks.convolutional.problems import (
     ACCURACY,
@@ -32,6 +32,10 @@ from benchmarks.convolutional.problems import (
 )
 
 CASES = [("camera", "8x8x64", 0.05), ("coffee", "8x8x32", 0.02), ("astronaut", "12x12x36", 0.05)]
+RESTORATIONS = {
+    "defaults": {},
+    "five rounds": {"rounds": 5, "sigma": 1.5, "huber_threshold": 0.02, "alpha": 0.054},
+}
 RHOS = {"net": [5.0, 2.5, 10.0, 1.25, 0.6], "bound": [220.0, 110.0, 55.0, 440.0, 27.0]}
 
 
@@ -133,9 +137,9 @@ def against_sporco(pose, args):
             rho,
             theirs,
             ours,
-            theirs / ours,
+            speedup(theirs, ours),
             default,
-            theirs / default,
+            speedup(theirs, default),
         )
 
 
@@ -161,15 +165,17 @@ def sporco_restoration(noisy, atoms):
     return (solver.reconstruct().squeeze() - noise)[8:-8, 8:-8]
 
 
-def our_restoration(noisy, atoms):
-    shading = scipy.ndimage.gaussian_filter(
-        scipy.ndimage.median_filter(noisy, (5, 5, 1)), (2, 2, 0)
-    )
+def our_restoration(noisy, atoms, rounds=1, sigma=2.0, **options):
+    """Each round takes its shading from the one before, as SPORCO fits the two together."""
+    estimate = scipy.ndimage.median_filter(noisy, (5, 5, 1))
     coder = ConvolutionalSparseCoder(
-        np.moveaxis(atoms, -1, 0), loss="huber", channel_axis=-1, n_jobs=2
+        np.moveaxis(atoms, -1, 0), loss="huber", channel_axis=-1, n_jobs=2, **options
     )
-    detail = (noisy - shading)[None]
-    return shading + coder.fit(detail).predict(detail)[0]
+    for _ in range(rounds):
+        shading = scipy.ndimage.gaussian_filter(estimate, (sigma, sigma, 0))
+        detail = (noisy - shading)[None]
+        estimate = shading + coder.fit(detail).predict(detail)[0]
+    return estimate
 
 
 def impulses(_):
@@ -180,17 +186,20 @@ def impulses(_):
     monarch = sporco.util.ExampleImages().image(
         "monarch.png", zoom=0.5, scaled=True, idxexp=np.s_[:, 160:672]
     )
-    print_header("image", "SPORCO (dB)", "ours (dB)", "SPORCO (s)", "ours (s)", "ratio")
+    print_header(
+        "image", "our setting", "SPORCO (dB)", "ours (dB)", "SPORCO (s)", "ours (s)", "ratio"
+    )
     for name, clean in (
-        ("monarch", monarch),
+        ("monarch", monarch[64:192, 64:192]),
         ("coffee", skimage.data.coffee()[136:264, 236:364] / 255),
     ):
         draws = rng.random(clean.shape)
         noisy = np.where(draws < 1 / 3, draws < 1 / 6, clean).astype(np.float32)
         theirs, peer_seconds = timed(partial(sporco_restoration, noisy, atoms))
-        ours, seconds = timed(partial(our_restoration, noisy, atoms), repeats=3)
-        scores = (float(-10 * np.log10(np.mean((each - clean) ** 2))) for each in (theirs, ours))
-        print_row(f"{name} {len(clean)}", *scores, peer_seconds, seconds, peer_seconds / seconds)
+        for setting, options in RESTORATIONS.items():
+            ours, seconds = timed(partial(our_restoration, noisy, atoms, **options), repeats=3)
+            scores = (float(-10 * np.log10(np.mean((x - clean) ** 2))) for x in (theirs, ours))
+            print_row(name, setting, *scores, peer_seconds, seconds, peer_seconds / seconds)
 
 
 def sizes(_):

@@ -60,12 +60,12 @@ def gammatones(n_atoms, length, rate):
 
 
 def circular_objective(image, atoms, alpha):
-    """Return the objective of ``(n_atoms, height, width)`` codes, by neither contestant's code."""
-    spectra = scipy.fft.rfft2(atoms, image.shape)
+    """Return the objective of ``(n_atoms, *image.shape)`` codes, by neither contestant's code."""
+    spectra = scipy.fft.rfftn(atoms, image.shape)
 
     def objective(codes):
-        model = scipy.fft.irfft2(
-            (spectra * scipy.fft.rfft2(codes, workers=-1)).sum(axis=0), image.shape
+        model = scipy.fft.irfftn(
+            (spectra * scipy.fft.rfftn(codes, image.shape, workers=-1)).sum(axis=0), image.shape
         )
         return 0.5 * np.sum((image - model) ** 2, dtype=float) + alpha * np.abs(codes).sum(
             dtype=float
@@ -75,11 +75,12 @@ def circular_objective(image, atoms, alpha):
 
 
 def time_to_target(coder, X, objective, target):
-    """Time ``fit_transform`` with the fewest rounds that bring the objective to the target."""
+    """Time ``fit_transform`` with the fewest rounds that reach the target; infinity if none do."""
+    seconds = np.inf
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        for rounds in range(1, 1000):
+        for rounds in range(1, 60):
             if objective(coder.set_params(transform_max_iter=rounds).fit_transform(X)) <= target:
+                seconds = timed(lambda: coder.fit_transform(X), repeats=3)[1]
                 break
-        seconds = timed(lambda: coder.fit_transform(X), repeats=5)[1]
     coder.set_params(transform_max_iter=None)
     return seconds
