@@ -220,7 +220,7 @@ def sizes(_):
 
 
 def learned_sizes(_):
-    print_header("planted lengths", "trials", "worst correlation", "median")
+    print_header("planted lengths", "trials", "above 0.95", "worst correlation", "median")
     for lengths in ((8, 40), (8, 8, 40, 40)):
         worst = []
         for seed in range(100, 120):
@@ -235,7 +235,13 @@ def learned_sizes(_):
             found = learner.fit(X).components_
             matches = [[abs(np.correlate(d, e, "full")).max() for e in found] for d in atoms]
             worst.append(np.max(matches, axis=1).min())
-        print_row(str(lengths), len(worst), float(min(worst)), float(np.median(worst)))
+        print_row(
+            str(lengths),
+            len(worst),
+            np.greater(worst, 0.95).sum(),
+            float(min(worst)),
+            float(np.median(worst)),
+        )
 
 
 if __name__ == "__main__":
