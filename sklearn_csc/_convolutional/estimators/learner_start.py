@@ -59,22 +59,20 @@ def start_from_data(learner: Any, signals: Array) -> Start:
                 f"n_components={learner.n_components} conflicts with atom_shape, which lists "
                 f"{len(shapes)} atoms. Give a shape for each atom, and leave n_components at None."
             )
+        n_copies = 1
     else:
         shape = _atom_shape(learner.atom_shape, spatial)
         if learner.atom_shape is None and learner.boundary == "valid":
             shape = tuple(map(min, shape, spatial))
-        shapes = [shape]
-    n_atoms = learner.n_components or (
-        len(shapes) if _is_list_of_shapes(learner.atom_shape) else _DEFAULT_N_COMPONENTS
-    )
-    atom_shape = Start(shapes).shape
+        shapes, n_copies = [shape], learner.n_components or _DEFAULT_N_COMPONENTS
+    n_atoms, atom_shape = len(shapes) * n_copies, Start(shapes).shape
     check_atoms_fit(atom_shape, spatial, learner.boundary)
     require_memory(
         (400.0 * n_atoms + 1e4) * signals.shape[1] * math.prod(2 * m for m in atom_shape),
         f"Starting n_components={n_atoms} atoms of atom_shape={atom_shape}",
         "Ask for fewer or smaller atoms.",
     )
-    return Start(shapes * (n_atoms // len(shapes)))
+    return Start(shapes * n_copies)
 
 
 def given_start(learner: Any, name: str, given: Any, signals: Array) -> Start:
