@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from .._runtime.arrays import (
     Array,
-    is_complex,
     namespace,
     per_sample,
     real_dtype,
+    real_product,
     sample_sum,
     zeros,
 )
@@ -46,8 +46,7 @@ def fista(
         if not accelerated:
             return state._replace(estimate=estimate, lookahead=estimate)
         move = estimate - state.estimate
-        back = state.lookahead - estimate
-        uphill = sample_sum(xp.real(xp.conj(back) * move) if is_complex(move) else back * move) > 0
+        uphill = sample_sum(real_product(state.lookahead - estimate, move)) > 0
         inertia = xp.where(uphill, xp.ones_like(state.inertia), state.inertia)
         next_inertia = (1 + xp.sqrt(1 + 4 * inertia**2)) / 2
         lookahead = estimate + per_sample((inertia - 1) / next_inertia, move) * move

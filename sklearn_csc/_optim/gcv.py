@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.arrays import Array, is_complex, like, namespace
+from .._runtime.arrays import Array, is_complex, like, namespace, real_product
 
 PERTURBATION = 0.3
 """The noise to add, over the deviation at which a weight would just hold noise back."""
@@ -70,10 +70,9 @@ def judge(residuals: Array, probes: Array, size: float) -> Residual:
     """Sum up residuals: first the data's, then those with ``size`` times the probes added."""
     xp, half = namespace(residuals), probes.shape[0]
     plain, change = residuals[:half, ...], residuals[half:, ...] - residuals[:half, ...]
-    products = change * (xp.conj(probes) if is_complex(probes) else probes)
     return Residual(
         float(xp.sum(xp.abs(plain) ** 2)),
-        float(xp.sum(xp.real(products) if is_complex(products) else products)) / size,
+        float(xp.sum(real_product(probes, change))) / size,
         float(xp.sum(xp.abs(probes) ** 2)),
     )
 

@@ -181,6 +181,12 @@ def sample_max(batch: Array) -> Array:
     return namespace(batch).max(batch, axis=tuple(range(1, batch.ndim)))
 
 
+def real_product(first: Array, second: Array) -> Array:
+    """Return the terms of the real inner product of two arrays, both real or both complex."""
+    xp = namespace(first)
+    return xp.real(xp.conj(first) * second) if is_complex(first) else first * second
+
+
 def divide(numerator: Array, denominator: Array) -> Array:
     """Divide, giving zero wherever the denominator is zero."""
     xp = namespace(denominator)
