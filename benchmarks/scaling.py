@@ -2,14 +2,16 @@
 
 import argparse
 import warnings
+from functools import partial
 
 import joblib
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_limits
 
 import sklearn_csc as csc
-from sklearn_csc import datasets
+from sklearn_csc import datasets, operators
 
 from benchmarks.common import print_header, print_row, timed
 from benchmarks.convolutional.problems import photograph, sporco_dictionary
@@ -28,6 +30,41 @@ def recording(length, n_samples=1, n_atoms=8, atom_length=32):
     return X.astype(np.float32), atoms
 
 
+def on(estimator, method, *data):
+    """Return a function of ``n_jobs`` that calls one of an estimator's methods."""
+    return lambda n_jobs: getattr(estimator.set_params(n_jobs=n_jobs), method)(*data)
+
+
+def strip(scale, side=256):
+    """Return one image that repeats a photograph, so that its work is in step with its size."""
+    return np.tile(photograph("camera", side), (scale, 1))[None]
+
+
+def tiles(scale, side):
+    return strip(scale, side).reshape(scale, side, side)
+
+
+def coding(kind, X, atoms, **options):
+    return on(kind(atoms, sparse_output=True, **options), "fit_transform", X)
+
+
+def learning(X, *args, max_iter=15, **options):
+    options |= {"alpha": 0.1, "tol": 0, "random_state": 0, "sparse_output": True}
+    return on(csc.ConvDictionaryLearning(*args, max_iter=max_iter, **options), "fit", X)
+
+
+def features(X):
+    return on(csc.ConvolutionalFeatures(random_state=0).fit(X[:10]), "transform", X)
+
+
+def cosparse(n_samples, measurement, side, **options):
+    X = tiles(n_samples, side).reshape(n_samples, -1)
+    if measurement is not None:
+        X = X @ measurement.T
+    shape = (side, side)
+    return on(csc.CosparseRecovery(measurement, signal_shape=shape, **options), "fit_transform", X)
+
+
 def block_problem(n_samples):
     matrix = datasets.make_gaussian_measurement(random_state=0)
     return matrix, *datasets.make_block_sparse_signals(
@@ -35,63 +72,78 @@ def block_problem(n_samples):
     )
 
 
-def jobs(scale, n_jobs):
-    """Yield a name and a call for every estimator, on ``scale`` units of data."""
-    X, atoms = recording(100_000 * scale)
-    shared = {"sparse_output": True, "n_jobs": n_jobs}
-    coder = csc.ConvolutionalSparseCoder(atoms, alpha=0.1, **shared)
-    yield "ConvolutionalSparseCoder, one recording, 8 atoms of 32", lambda: coder.fit_transform(X)
-    long, many_atoms = recording(300_000 * scale, n_atoms=32, atom_length=64)
-    larger = csc.ConvolutionalSparseCoder(many_atoms, alpha=0.1, **shared)
-    yield (
-        "ConvolutionalSparseCoder, one recording, 32 atoms of 64",
-        lambda: larger.fit_transform(long),
-    )
-    strip = np.tile(photograph("camera", 256), (scale, 1))[None]
-    image_coder = csc.ConvolutionalSparseCoder(sporco_dictionary("8x8x32"), alpha=0.05, **shared)
-    yield (
-        "ConvolutionalSparseCoder, one image, 32 atoms of 8x8",
-        lambda: image_coder.fit_transform(strip),
-    )
-    learner = csc.ConvDictionaryLearning(dict_init=atoms, alpha=0.1, max_iter=10, tol=0, **shared)
-    yield "ConvDictionaryLearning, one recording", lambda: learner.fit(X)
-    image_learner = csc.ConvDictionaryLearning(
-        32, (8, 8), alpha=0.1, max_iter=10, tol=0, random_state=0, **shared
-    )
-    yield "ConvDictionaryLearning, one image", lambda: image_learner.fit(strip)
-    series = X.reshape(-1, 10_000)
-    greedy = csc.ConvolutionalOMP(atoms, n_nonzero_coefs=80, **shared)
-    yield "ConvolutionalOMP, many series", lambda: greedy.fit_transform(series)
-    patches = csc.PatchConstrainedCoder(atoms, patch_error=1.5e-3, **shared)
-    yield (
-        "PatchConstrainedCoder, many series",
-        lambda: patches.fit_transform(series[: 2 * scale, :4000]),
-    )
-    images = np.tile(strip[:, :256], (2 * scale, 1, 1)).reshape(2 * scale, -1)
-    cosparse = csc.CosparseRecovery(alpha=0.05, signal_shape=(256, 256), n_jobs=n_jobs)
-    yield "CosparseRecovery, many images", lambda: cosparse.fit_transform(images)
-    matrix, measurements, signals = block_problem(1000 * scale)
-    lasso = csc.BlockLasso(matrix, n_vectors=5, n_jobs=n_jobs)
-    yield "BlockLasso", lambda: lasso.fit_transform(measurements[: 100 * scale])
-    network = csc.UnfoldedBISTA(matrix, n_vectors=5, max_iter=20, random_state=0, n_jobs=n_jobs)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        network.fit(measurements[:64], signals[:64])
-    yield "UnfoldedBISTA, predict", lambda: network.predict(measurements)
+def block_lasso(n_samples):
+    matrix, X, _ = block_problem(n_samples)
+    return on(csc.BlockLasso(matrix, n_vectors=5, alpha=0.1), "fit_transform", X)
+
+
+def unfolded(n_samples, method, **options):
+    matrix, X, y = block_problem(n_samples)
+    network = csc.UnfoldedBISTA(matrix, n_vectors=5, max_iter=20, random_state=0, **options)
+    if method == "fit":
+        return on(network, "fit", X, y)
+    return on(network.fit(X[:64], y[:64]), method, X)
+
+
+lasso = partial(coding, csc.ConvolutionalSparseCoder)
+pursuit = partial(coding, csc.ConvolutionalOMP)
+patches = partial(coding, csc.PatchConstrainedCoder)
+
+JOBS = {
+    "Coder, one recording, 8 atoms of 32": lambda n: lasso(*recording(700_000 * n), alpha=0.1),
+    "Coder, one recording, 32 atoms of 64": lambda n: lasso(
+        *recording(300_000 * n, n_atoms=32, atom_length=64), alpha=0.1
+    ),
+    "Coder, one image": lambda n: lasso(strip(n), sporco_dictionary("8x8x32"), alpha=0.05),
+    "Coder, l1inf, one image": lambda n: lasso(
+        strip(n, 64), sporco_dictionary("8x8x32"), penalty="l1inf", alpha=2.0 * n
+    ),
+    "Coder, l1inf, many images": lambda n: lasso(
+        tiles(n, 64), sporco_dictionary("8x8x32"), penalty="l1inf", alpha=2.0
+    ),
+    "Learner, one recording": lambda n: learning(recording(200_000 * n)[0], 8, 32),
+    "Learner, one image": lambda n: learning(strip(n), 32, (8, 8), max_iter=10),
+    "Learner, many series": lambda n: learning(recording(1000, 200 * n)[0], 8, 32),
+    "Learner, mini-batches of images": lambda n: learning(
+        tiles(16 * n, 128), 32, (8, 8), batch_size=8, max_iter=1
+    ),
+    "OMP, many series": lambda n: pursuit(*recording(10_000, 50 * n), n_nonzero_coefs=80),
+    "OMP, one recording": lambda n: pursuit(*recording(400_000 * n), n_nonzero_coefs=3200 * n),
+    "Features, many series": lambda n: features(recording(300, 20 * n)[0]),
+    "Features, one recording": lambda n: features(recording(6000 * n)[0]),
+    "Patch coder, many series": lambda n: patches(*recording(4000, 16 * n), patch_error=1.5e-3),
+    "Patch coder, theta 0.8, one image": lambda n: patches(
+        strip(n, 48), datasets.dct_dictionary((8, 8), 64), patch_error=2e-3, theta=0.8
+    ),
+    "Cosparse, denoising many images": lambda n: cosparse(4 * n, None, 256, alpha=0.05),
+    "Cosparse, denoising one image": lambda n: on(
+        csc.CosparseRecovery(alpha=0.05, signal_shape=(1024 * n, 256)),
+        "fit_transform",
+        strip(4 * n).reshape(1, -1),
+    ),
+    "Cosparse, deblurring many images": lambda n: cosparse(
+        2 * n, operators.Blur(np.full((5, 5), 0.04), (64, 64)), 64, alpha=0.002
+    ),
+    "BlockLasso": lambda n: block_lasso(200 * n),
+    "UnfoldedBISTA, predict": lambda n: unfolded(4000 * n, "predict"),
+    "UnfoldedBISTA, fit": lambda n: unfolded(128 * n, "fit", batch_size=64 * n),
+}
+"""Functions that prepare a job on ``n`` units of data. Ten units take a second or more."""
 
 
 def growth(args):
-    print_header("estimator", "time (s)", "ten times the data", "ratio", "on two cores", "speed-up")
-    for (name, small), (_, large), (_, shared) in zip(
-        jobs(1, 1), jobs(10, 1), jobs(10, 2), strict=True
-    ):
-        if args.only and args.only not in name:
+    """One core means BLAS on one thread too."""
+    print_header("job", "time (s)", "ten times the data", "ratio", "on two cores", "speed-up")
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    for name, prepare in JOBS.items():
+        if not any(text in name for text in args.only):
             continue
-        small()
-        # Rounds are interleaved, and the least time kept, because a shared host's speed drifts.
-        times = np.min(
-            [[timed(call)[1] for call in (small, large, shared)] for _ in range(args.repeats)],
-            axis=0,
-        )
+        small, large = prepare(1), prepare(10)
+        calls = [partial(small, 1), partial(large, 1), partial(large, 2)]
+        with threadpool_limits(1):
+            small(2)
+            # Rounds are interleaved, and the least time kept, because a shared host's speed drifts.
+            times = np.min([[timed(call)[1] for call in calls] for _ in range(args.repeats)], 0)
         print_row(name, times[0], times[1], times[1] / times[0], times[2], times[1] / times[2])
 
 
@@ -108,8 +160,6 @@ def searches(args):
 
 
 def correlation(args):
-    from threadpoolctl import threadpool_limits
-
     X = photograph("camera", 512)[None]
     square = np.random.default_rng(0).random((2000, 2000), np.float32)
     print_header(
@@ -170,7 +220,7 @@ if __name__ == "__main__":
     tasks = {"growth": growth, "searches": searches, "correlation": correlation, "cluster": cluster}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=tasks)
-    parser.add_argument("--only", help="part of an estimator's name")
+    parser.add_argument("--only", nargs="*", default=[""], help="jobs whose names hold such a text")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     tasks[arguments.what](arguments)
