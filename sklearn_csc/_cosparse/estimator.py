@@ -118,7 +118,8 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
     device : {None, "cpu", "cuda"}, default=None
         Where to solve; by default, where ``X`` is. Results return to where ``X`` is.
     n_jobs : int, default=None
-        The number of workers that share the samples.
+        The number of workers that share the samples. In denoising by total variation they also
+        share the bands of a large image or volume. Results do not depend on it.
     verbose : int, default=0
         Whether to show a progress bar.
 

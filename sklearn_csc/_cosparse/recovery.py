@@ -1,5 +1,6 @@
 """Recovering a batch of rows: a solver for each pattern of missing entries, and the warnings."""
 
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from .._optim.solution import Solution, concatenate, warn_unconverged
 from .._optim.stopping import take_samples
 from .._runtime.arrays import Array, device_of
 from .._runtime.memory import require_memory
-from .._runtime.tasks import map_tasks, n_workers
+from .._runtime.tasks import map_tasks, n_workers, threads_per_task
 from ..operators._real_form import as_complex
 from .channels import Channels
 from .diagnosis import Doubts, warn_of
@@ -30,8 +31,8 @@ class _Task(NamedTuple):
     def device(self) -> Any:
         return device_of(self.rows)
 
-    def run(self) -> tuple[Solution, Doubts]:
-        return self.solver(self.rows, self.with_cosupports)
+    def run(self, n_threads: int) -> tuple[Solution, Doubts]:
+        return self.solver(self.rows, self.with_cosupports, n_threads)
 
 
 class Recovery(NamedTuple):
@@ -69,7 +70,8 @@ class Recovery(NamedTuple):
                 batches = solver.split(kept, n_workers(self.n_jobs))
                 tasks += [_Task(solver, batch, with_cosupports) for batch in batches]
                 order.append(samples)
-            results += map_tasks(_Task.run, tasks, self.n_jobs, verbose=self.verbose)
+            run = partial(_Task.run, n_threads=threads_per_task(self.n_jobs, len(tasks), tasks[0]))
+            results += map_tasks(run, tasks, self.n_jobs, verbose=self.verbose)
         solutions, doubts = zip(*results, strict=True)
         solution = take_samples(concatenate(solutions), np.argsort(np.concatenate(order)))
         solution = self.channels.per_sample(solution)

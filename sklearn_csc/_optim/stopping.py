@@ -74,12 +74,30 @@ def iterate(
     that it passes, so it does not depend on its neighbours. The check is the only point at which
     anything is copied to the host.
     """
+
+    def advance(state: State, n_steps: int) -> State:
+        for _ in range(n_steps):
+            check_cancelled()
+            state = step(state)
+        return state
+
+    return iterate_in_runs(advance, certify, state, tol, max_iter, check_every)
+
+
+def iterate_in_runs(
+    advance: Callable[[State, int], State],
+    certify: Callable[[State], Certificate],
+    state: State,
+    tol: float | np.ndarray,
+    max_iter: int,
+    check_every: int,
+) -> Solution:
+    """Do as `iterate`, for a solver that takes all the steps between two checks in one call."""
     estimates, order, progress = [], [], None
-    for n_iter in range(1, max_iter + 1):
+    for n_before in range(0, max_iter, check_every):
+        n_iter = min(n_before + check_every, max_iter)
         check_cancelled()
-        state = step(state)
-        if n_iter % check_every and n_iter < max_iter:
-            continue
+        state = advance(state, n_iter - n_before)
         estimate, *figures = certify(state)
         objective, gap = to_host(namespace(estimate).stack(figures)).astype(np.float64)
         if progress is None:

@@ -20,9 +20,11 @@ from .._runtime.arrays import (
     to_host,
     zeros,
 )
+from .._runtime.threads import ThreadPool
 from .solution import Solution
-from .stopping import Certificate, iterate
-from .total_variation_kernels import certificate_sums, denoise_series, dual_ascent_step
+from .stopping import Certificate, iterate_in_runs
+from .total_variation_bands import MOST_STEPS, Bands
+from .total_variation_kernels import denoise_series
 
 
 class _State(NamedTuple):
@@ -43,6 +45,7 @@ def denoise_total_variation(
     tol: float = 1e-4,
     max_iter: int = 10_000,
     dual: Array | None = None,
+    n_threads: int = 1,
 ) -> Solution:
     """Minimise ``0.5 * ||signal - x||^2 + weight * TV(x)`` for each of ``(n_samples, *spatial)``.
 
@@ -66,12 +69,16 @@ def denoise_total_variation(
     answer = contiguous(xp.concat([data[:, None, ...], dual], axis=1))
     ahead = contiguous(xp.asarray(dual, copy=True))
     state = _State(data, answer, ahead, flat, np.zeros(n_samples, dtype=int))
-    if is_host(data) and len(shape) == 1:
-        step, max_iter = _solve_series, 1
-    else:
-        step = partial(_compiled_step if is_host(data) else _step, isotropic=isotropic)
-    certify = partial(_certify, isotropic=isotropic)
-    found = iterate(step, certify, state, tol=tol, max_iter=max_iter, check_every=10)
+    with ThreadPool(n_threads) as pool:
+        bands = Bands(shape, isotropic, pool)
+        if not is_host(data):
+            advance = partial(_advance, isotropic=isotropic)
+        elif len(shape) > 1:
+            advance = partial(_advance_in_bands, bands=bands)
+        else:
+            advance, max_iter = partial(_solve_series), 1
+        certify = partial(_certify, isotropic=isotropic, bands=bands)
+        found = iterate_in_runs(advance, certify, state, tol, max_iter, MOST_STEPS)
     scales = like(weight * (found.objective < to_host(flat)), data)
     return found._replace(
         estimate=found.estimate[:, 0, ...] * per_sample(scales, data) + mean,
@@ -81,37 +88,32 @@ def denoise_total_variation(
     )
 
 
-def _schedule(state: _State) -> tuple[float, float]:
-    """Return the momentum, and the new signal's share of the average."""
-    n_steps = int(state.n_steps[0])
-    return n_steps / (n_steps + 4), 4 / (n_steps + 4)
+def _schedule(state: _State, n_steps: int) -> np.ndarray:
+    """Return, for each next step, the momentum and the new signal's share of the average."""
+    counts = state.n_steps[0] + np.arange(n_steps)
+    return np.column_stack([counts / (counts + 4), 4 / (counts + 4)])
 
 
-def _step(state: _State, isotropic: bool) -> _State:
-    xp, (momentum, share) = namespace(state.data), _schedule(state)
-    average, previous = state.answer[:, :1, ...], state.answer[:, 1:, ...]
-    signal = state.data + _divergence(state.ahead)
-    moved = state.ahead + _gradient(signal) * (0.25 / previous.shape[1])
-    dual = moved / xp.clip(_lengths(moved, isotropic), min=1.0)
-    answer = xp.concat([average + share * (signal[:, None, ...] - average), dual], axis=1)
-    ahead = dual + momentum * (dual - previous)
-    return state._replace(answer=answer, ahead=ahead, n_steps=state.n_steps + 1)
+def _advance(state: _State, n_steps: int, isotropic: bool) -> _State:
+    xp, ahead = namespace(state.data), state.ahead
+    average, dual = state.answer[:, :1, ...], state.answer[:, 1:, ...]
+    for momentum, share in _schedule(state, n_steps).tolist():
+        signal = state.data + _divergence(ahead)
+        moved = ahead + _gradient(signal) * (0.25 / dual.shape[1])
+        previous, dual = dual, moved / xp.clip(_lengths(moved, isotropic), min=1.0)
+        average = average + share * (signal[:, None, ...] - average)
+        ahead = dual + momentum * (dual - previous)
+    answer = xp.concat([average, dual], axis=1)
+    return state._replace(answer=answer, ahead=ahead, n_steps=state.n_steps + n_steps)
 
 
-def _compiled_step(state: _State, isotropic: bool) -> _State:
-    shape = np.array(state.data.shape[1:])
-    dual_ascent_step(*_as_lines(state), *_schedule(state), shape, isotropic)
-    return state._replace(n_steps=state.n_steps + 1)
+def _advance_in_bands(state: _State, n_steps: int, bands: Bands) -> _State:
+    schedule = _schedule(state, n_steps).astype(state.data.dtype)
+    bands.advance(state.data, state.answer, state.ahead, schedule)
+    return state._replace(n_steps=state.n_steps + n_steps)
 
 
-def _as_lines(state: _State) -> list[np.ndarray]:
-    """View the data, the answer and the extrapolated dual as the kernels take them."""
-    lines = (-1, state.data.shape[-1])
-    fields = (field.reshape(*field.shape[:2], *lines) for field in (state.answer, state.ahead))
-    return [state.data.reshape(len(state.data), *lines), *fields]
-
-
-def _solve_series(state: _State) -> _State:
+def _solve_series(state: _State, n_steps: int) -> _State:
     return _with_series(state, denoise_series(state.data))
 
 
@@ -125,12 +127,10 @@ def _with_series(state: _State, series: Array) -> _State:
     return state._replace(answer=xp.astype(xp.stack([series, dual], axis=1), dtype))
 
 
-def _certify(state: _State, isotropic: bool) -> Certificate:
+def _certify(state: _State, isotropic: bool, bands: Bands) -> Certificate:
     xp, data = namespace(state.data), state.data
     if is_host(data):
-        objective, gap = certificate_sums(
-            *_as_lines(state)[:2], np.array(data.shape[1:]), isotropic
-        )
+        objective, gap = bands.certificate(data, state.answer)
     else:
         if data.ndim == 2:
             state = _with_series(state, _flatten_runs(data, state.answer[:, 1:, :]))

@@ -6,50 +6,66 @@ from .._runtime.jit import inline, kernel
 
 
 @kernel
-def dual_ascent_step(
+def dual_ascent_steps(
     data: np.ndarray,
     answer: np.ndarray,
     ahead: np.ndarray,
-    momentum: float,
-    share: float,
+    signals: np.ndarray,
+    schedule: np.ndarray,
     shape: np.ndarray,
     isotropic: bool,
+    bands: np.ndarray,
 ) -> None:
     """Update in place the average signal and the dual in ``answer``, and its extrapolation.
 
-    The last two axes of every array run over the lines of the grid, and along them.
+    The last two axes of every array run over the lines of the grid, and along them. ``schedule``
+    has the momentum and the share of each step. A row of ``bands`` holds a sample, a range along
+    its first axis, and how far either end of the range moves in each step.
     """
-    n_axes, width = len(shape), data.shape[2]
-    strides = _line_strides(shape)
-    step, momentum, share = np.array([0.25 / n_axes, momentum, share]).astype(data.dtype)
-    signal = np.empty(data.shape[1:], data.dtype)
-    lengths = np.empty(width, data.dtype)
-    for sample in range(len(data)):
+    n_axes, width, strides = len(shape), data.shape[2], _line_strides(shape)
+    step, lengths = data.dtype.type(0.25 / n_axes), np.empty(width, data.dtype)
+    for band in bands:
+        sample, low, high, low_move, high_move = band[0], band[1], band[2], band[3], band[4]
         average, dual, point = answer[sample, 0], answer[sample, 1:], ahead[sample]
-        for line in range(len(signal)):
-            _write_signal(signal[line], data[sample, line], point, line, strides)
-            mean, values = average[line], signal[line]
-            for i in range(width):
-                mean[i] += share * (values[i] - mean[i])
-        for line in range(len(signal)):
-            for axis in range(n_axes - 1):
-                if line // strides[axis] % shape[axis] < shape[axis] - 1:
-                    _ascend(point[axis, line], signal[line + strides[axis]], signal[line], step)
-            _ascend(point[n_axes - 1, line], signal[line, 1:], signal[line], step)
-            _project_and_extrapolate(dual, point, line, lengths, momentum, isotropic)
+        signal = signals[sample]
+        for index in range(len(schedule)):
+            momentum, share = schedule[index, 0], schedule[index, 1]
+            for line in range(low * strides[0], high * strides[0]):
+                _write_signal(signal[line], data[sample, line], point, line, strides)
+                mean, values = average[line], signal[line]
+                for i in range(width):
+                    mean[i] += share * (values[i] - mean[i])
+            # The dual of a line needs the signal of the next, so an end that moves down leads.
+            first, stop = low + min(low_move, 0), high + min(high_move, 0)
+            for line in range(first * strides[0], stop * strides[0]):
+                for axis in range(n_axes - 1):
+                    if line // strides[axis] % shape[axis] < shape[axis] - 1:
+                        _ascend(point[axis, line], signal[line + strides[axis]], signal[line], step)
+                _ascend(point[n_axes - 1, line], signal[line, 1:], signal[line], step)
+                _project_and_extrapolate(dual, point, line, lengths, momentum, isotropic)
+            low, high = low + low_move, high + high_move
 
 
 @kernel
 def certificate_sums(
-    data: np.ndarray, answer: np.ndarray, shape: np.ndarray, isotropic: bool
-) -> np.ndarray:
-    """Return the samples' objectives and their duality gaps, as two rows."""
+    data: np.ndarray,
+    answer: np.ndarray,
+    shape: np.ndarray,
+    isotropic: bool,
+    edges: np.ndarray,
+    sums: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    """Add the objective and the duality gap of some cells to ``sums``.
+
+    That is ``(2, n_samples, n_bands)``. A cell is one band of one sample, of lines between edges.
+    """
     n_axes, width, strides = len(shape), data.shape[2], _line_strides(shape)
-    sums = np.zeros((2, len(data)))
     from_dual, lengths = np.empty(width, data.dtype), np.empty(width)
-    for sample in range(len(data)):
+    for cell in cells:
+        sample, band = divmod(cell, len(edges) - 1)
         signal, dual = answer[sample, 0], answer[sample, 1:]
-        for line in range(len(signal)):
+        for line in range(edges[band], edges[band + 1]):
             values, noisy = signal[line], data[sample, line]
             lengths[:] = 0
             agreement = _add_steps(lengths, values[1:], values, dual[n_axes - 1, line], isotropic)
@@ -63,9 +79,8 @@ def certificate_sums(
                 variation += np.sqrt(lengths[i]) if isotropic else lengths[i]
                 misfit += np.float64(values[i] - noisy[i]) ** 2
                 mismatch += np.float64(values[i] - from_dual[i]) ** 2
-            sums[0, sample] += misfit / 2 + variation
-            sums[1, sample] += mismatch / 2 + variation - agreement
-    return sums
+            sums[0, sample, band] += misfit / 2 + variation
+            sums[1, sample, band] += mismatch / 2 + variation - agreement
 
 
 @inline

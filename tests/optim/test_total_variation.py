@@ -1,8 +1,11 @@
 """Total variation denoising against CVXPY."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
+from sklearn_csc._optim import total_variation_bands
 from sklearn_csc._optim.total_variation import denoise_total_variation
 from sklearn_csc._runtime.arrays import to_host
 
@@ -40,6 +43,18 @@ def test_devices_agree_with_the_kernels(shape, isotropic, rng, on_device):
         for batch in (signals, on_device(signals))
     )
     np.testing.assert_allclose(to_host(device), host, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(67, 1500), (45, 30, 50)], ids=str)
+def test_bands_give_the_steps_of_the_whole_grid_on_any_number_of_threads(shape, rng, monkeypatch):
+    solve = partial(denoise_total_variation, rng.normal(size=(3, *shape)), 0.4, max_iter=23)
+    banded, shared = solve(), solve(n_threads=2)
+    monkeypatch.setattr(total_variation_bands, "_BAND_ENTRIES", 10**9)
+    whole = solve()
+    for found in (banded, shared):
+        np.testing.assert_array_equal(found.estimate, whole.estimate)
+        np.testing.assert_allclose(found.dual_gap, whole.dual_gap, rtol=1e-9)
+    np.testing.assert_array_equal(banded.dual_gap, shared.dual_gap)
 
 
 @pytest.mark.parametrize("shape", [(200,), (12, 12)], ids=str)

@@ -152,12 +152,14 @@ class Solver:
         budget = _CACHE_BYTES if is_host(measurements) else BATCH_BYTES
         return [measurements[part, :] for part in batches(n_samples, size, n_workers, budget)]
 
-    def __call__(self, measurements: Array, with_cosupports: bool) -> tuple[Solution, Doubts]:
+    def __call__(
+        self, measurements: Array, with_cosupports: bool, n_threads: int
+    ) -> tuple[Solution, Doubts]:
         operators, settings = self.operators, self.settings
         debiased = self.debiased and not (self.is_direct and settings.is_exact)
         if self.is_direct:
             rows = as_real(measurements, operators.complex_signal)
-            solution = _denoise(operators, settings, rows, with_cosupports or debiased)
+            solution = _denoise(operators, settings, rows, with_cosupports or debiased, n_threads)
             if not debiased:
                 return solution, Doubts()
         system = self.system
@@ -186,7 +188,7 @@ class Solver:
 
 
 def _denoise(
-    operators: Operators, settings: Settings, signals: Array, with_cosupports: bool
+    operators: Operators, settings: Settings, signals: Array, with_cosupports: bool, n_threads: int
 ) -> Solution:
     """Denoise by total variation, in the data's own precision; an exact fit is the data."""
     xp, operator = namespace(signals), operators.analysis
@@ -204,6 +206,7 @@ def _denoise(
         isotropic=operators.isotropic,
         tol=settings.tol,
         max_iter=settings.max_iter,
+        n_threads=n_threads,
     )
     estimate = xp.reshape(solution.estimate, signals.shape)
     if with_cosupports:
