@@ -137,6 +137,15 @@ def pursue(grid: Grid, search: Search, support: Support, signal: Signal, limits:
             _close_full_stripes(grid, search, support.stripe_counts, position, limits.per_stripe)
 
 
+@lean_kernel
+def squared_error(signal: Signal) -> float:
+    """Return the weighted sum of the squared residuals."""
+    residual, weights, error = signal.residual, signal.weights, 0.0
+    for i in range(len(residual)):
+        error += residual[i] ** 2 / weights[i] if weights[i] > 0 else 0.0
+    return error
+
+
 @lean_helper
 def _project(grid: Grid, search: Search, support: Support, signal: Signal) -> tuple[float, int]:
     """Return the new atom's energy, and list its inner products with the basis."""

@@ -5,11 +5,12 @@ least squares. Both halves touch only the new atom's neighbourhood: see the two 
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
 
-from ...._optim.solution import Solution, Status, concatenate
+from ...._optim.solution import Solution, Status
 from ...._runtime.arrays import divide, per_sample, sample_sum
 from ...._runtime.memory import require_memory
 from ...._runtime.threads import check_cancelled
@@ -17,11 +18,22 @@ from ...model.codes import index_type
 from ...model.placement import Placement
 from ...objective.problems import GreedyProblem
 from .coherence import coherence_table, first_bounds
-from .fit_kernel import BLOCK, LINK, MEMBER, PROGRESS, Limits, Signal, Support, pursue
+from .fit_kernel import (
+    BLOCK,
+    LINK,
+    MEMBER,
+    PROGRESS,
+    Limits,
+    Signal,
+    Support,
+    pursue,
+    squared_error,
+)
 from .search_kernel import TILE_LENGTH, Grid, Search
 
 _TILE_SHAPES = {1: (1, 1, TILE_LENGTH), 2: (1, 6, 6), 3: (3, 3, 4)}
 _ENTRIES_PER_ATOM = 10
+_FIRST_MEMBERS = 1024
 _MOST_LINKS = 2**31 - 1
 _FAINT = 1e-18
 """The part of an atom's norm under which the taps of its tail are lost in rounding."""
@@ -39,15 +51,21 @@ def omp(problem: GreedyProblem, *, normalize: bool = False, **_: object) -> Solu
         codes.data *= scales[codes.indices // math.prod(problem.code_shape[1:])]
         return solution
     grid = _make_grid(problem)
-    return concatenate([_code_sample(sample, grid) for sample in problem.samples()])
+    supports, errors, statuses = zip(
+        *(_code_sample(problem, row, grid) for row in range(len(problem.signals))), strict=True
+    )
+    codes = _as_rows(supports, grid, problem.signals.dtype)
+    sizes, no_gaps = np.diff(codes.indptr).astype(np.int64), np.full(len(errors), np.nan)
+    return Solution(codes, np.array(errors) / 2, no_gaps, sizes, np.array(statuses))
 
 
-def _code_sample(problem: GreedyProblem, grid: Grid) -> Solution:
-    signal = _make_signal(problem)
+def _code_sample(problem: GreedyProblem, row: int, grid: Grid) -> tuple[np.ndarray, float, Status]:
+    """Return the members of the support, the squared error, and why the pursuit stopped."""
+    signal = _make_signal(problem, row)
     search, limits = _make_search(grid, signal), _make_limits(problem, grid, signal)
     support = _make_support(grid, len(search.stale), limits)
     progress = support.progress[0]
-    progress["error"] = initial = _error(signal)
+    progress["error"] = initial = squared_error(signal)
     while progress["size"] < limits.size and progress["error"] > limits.error:
         check_cancelled()
         support = _with_room(support)
@@ -55,14 +73,12 @@ def _code_sample(problem: GreedyProblem, grid: Grid) -> Solution:
         if progress["exhausted"]:
             break
         if progress["error"] <= limits.error:  # The running figure drifts by rounding.
-            progress["error"] = _error(signal)
-    error, size = _error(signal), int(progress["size"])
+            progress["error"] = squared_error(signal)
+    error, size = squared_error(signal), int(progress["size"])
     rounding = np.finfo(problem.signals.dtype).eps * initial
     met = problem.max_error is None
     met = met or size == problem.n_nonzeros or error <= max(limits.error, rounding)
-    codes = _as_row(support.members[:size], grid).astype(problem.signals.dtype)
-    status = Status.CONVERGED if met else Status.INFEASIBLE
-    return Solution.of_one(codes, error / 2, np.nan, size, status)
+    return support.members[:size].copy(), error, Status.CONVERGED if met else Status.INFEASIBLE
 
 
 def _make_grid(problem: GreedyProblem) -> Grid:
@@ -93,11 +109,12 @@ def _make_grid(problem: GreedyProblem) -> Grid:
     return grid._replace(coherence=coherence_table(grid)) if n_axes == 1 else grid
 
 
-def _make_signal(problem: GreedyProblem) -> Signal:
-    size, n_blocks = problem.signals.size, problem.signals.size // BLOCK + 1
+def _make_signal(problem: GreedyProblem, row: int) -> Signal:
+    size = problem.signals[row].size
+    n_blocks = size // BLOCK + 1
     residual, weights, canvas = np.zeros((3, n_blocks * BLOCK))
-    weights[:size] = 1 if problem.data_weights is None else problem.data_weights.ravel()
-    residual[:size] = problem.signals.ravel() * weights[:size]
+    weights[:size] = 1 if problem.data_weights is None else problem.data_weights[row].ravel()
+    np.multiply(problem.signals[row].ravel(), weights[:size], out=residual[:size])
     return Signal(residual, weights, canvas, np.zeros(n_blocks, bool), np.empty(n_blocks, np.int64))
 
 
@@ -131,7 +148,8 @@ def _make_limits(problem: GreedyProblem, grid: Grid, signal: Signal) -> Limits:
 
 
 def _make_support(grid: Grid, n_tiles: int, limits: Limits) -> Support:
-    n_members, n_links = 64, 1024
+    n_members = min(limits.size + 2, _FIRST_MEMBERS)
+    n_links = 16 * n_members
     return Support(
         np.zeros(n_members, MEMBER),
         np.empty((2, n_members), np.int64),
@@ -169,15 +187,13 @@ def _doubled(array: np.ndarray) -> np.ndarray:
     return longer
 
 
-def _error(signal: Signal) -> float:
-    residual, weights = signal.residual, signal.weights
-    return float(residual @ np.divide(residual, weights, np.zeros_like(weights), where=weights > 0))
-
-
-def _as_row(members: np.ndarray, grid: Grid) -> scipy.sparse.csr_array:
+def _as_rows(supports: Sequence[np.ndarray], grid: Grid, dtype: np.dtype) -> scipy.sparse.csr_array:
+    members, width = np.concatenate(supports), len(grid.atoms) * len(grid.corners)
     columns = members["atom"] * len(grid.corners) + members["position"]
-    order, width = np.argsort(columns), len(grid.atoms) * len(grid.corners)
-    starts = np.array([0, len(order)], index_type(width))
-    return scipy.sparse.csr_array(
-        (members["value"][order], columns[order].astype(starts.dtype), starts), (1, width)
+    starts = np.cumsum([0, *map(len, supports)], dtype=index_type(width, len(members)))
+    codes = scipy.sparse.csr_array(
+        (members["value"].astype(dtype), columns.astype(starts.dtype), starts),
+        (len(supports), width),
     )
+    codes.sort_indices()
+    return codes
