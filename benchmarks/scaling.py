@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import joblib
@@ -89,7 +90,20 @@ lasso = partial(coding, csc.ConvolutionalSparseCoder)
 pursuit = partial(coding, csc.ConvolutionalOMP)
 patches = partial(coding, csc.PatchConstrainedCoder)
 
+
+def matrix_products(count):
+    """Return the best case for threads, to show what the machine's second core is worth."""
+    square = np.ones((500, 500))
+
+    def run(n_jobs):
+        with ThreadPoolExecutor(n_jobs) as threads:
+            list(threads.map(lambda _: (square @ square)[0, 0], range(count)))
+
+    return run
+
+
 JOBS = {
+    "Matrix products, for reference": lambda n: matrix_products(20 * n),
     "Coder, one recording, 8 atoms of 32": lambda n: lasso(*recording(700_000 * n), alpha=0.1),
     "Coder, one recording, 32 atoms of 64": lambda n: lasso(
         *recording(300_000 * n, n_atoms=32, atom_length=64), alpha=0.1
@@ -109,8 +123,8 @@ JOBS = {
     ),
     "OMP, many series": lambda n: pursuit(*recording(10_000, 50 * n), n_nonzero_coefs=80),
     "OMP, one recording": lambda n: pursuit(*recording(400_000 * n), n_nonzero_coefs=3200 * n),
-    "Features, many series": lambda n: features(recording(300, 20 * n)[0]),
-    "Features, one recording": lambda n: features(recording(6000 * n)[0]),
+    "Features, many series": lambda n: features(recording(300, 50 * n)[0]),
+    "Features, one recording": lambda n: features(recording(20_000 * n)[0]),
     "Patch coder, many series": lambda n: patches(*recording(4000, 16 * n), patch_error=1.5e-3),
     "Patch coder, theta 0.8, one image": lambda n: patches(
         strip(n, 48), datasets.dct_dictionary((8, 8), 64), patch_error=2e-3, theta=0.8

@@ -13,7 +13,6 @@ from .._runtime.arrays import (
     like,
     namespace,
     per_sample,
-    real_dtype,
     sample_max,
     sample_sum,
     to_host,
@@ -22,7 +21,7 @@ from .._runtime.arrays import (
 from ..operators._linear_map import Operator
 from ..operators._structured import as_map
 from ..operators._weight_maps import on_rows
-from .blocks import Blocks, BlockSize, column_inner, in_double
+from .blocks import Blocks, BlockSize, in_double, sample_inner
 
 
 class Lasso(NamedTuple):
@@ -42,6 +41,7 @@ class Lasso(NamedTuple):
 class _Data(NamedTuple):
     measurements: Array
     alpha: Array
+    thresholds: Array
 
 
 def critical_alpha(lasso: Lasso, measurements: Array) -> float:
@@ -68,35 +68,32 @@ def bista(
     """
     xp, (n_samples, n_vectors, _) = namespace(measurements), measurements.shape
     norm, blocks = lasso.norm or 1.0, lasso.blocks(measurements)
-    steps = like(
-        [[1 / 1.01]] if lasso.scales is None else [(norm / lasso.scales) ** 2 / 1.01], measurements
-    )
-    strides = None if lasso.scales is None else blocks.spread(steps)
+    scales = np.full(blocks.count, norm) if lasso.scales is None else lasso.scales
+    steps = like([(norm / scales) ** 2 / 1.01], measurements)
+    strides = blocks.spread(steps)[0, 0, :] / norm
     sizes = sample_max(xp.abs(measurements))
     sizes = xp.where(sizes > 0, sizes, xp.ones_like(sizes))
     # Any weight above the norm of the measurements gives zero, so capping it changes nothing.
     weights = xp.clip(lasso.alpha / norm / in_double(sizes), 1e-30, 1e15)[:, None]
-    data = _Data(contiguous(measurements) / per_sample(sizes, measurements), weights)
+    thresholds = steps * xp.astype(weights, steps.dtype)
+    data = _Data(contiguous(measurements) / per_sample(sizes, measurements), weights, thresholds)
     fast = as_map(lasso.operator, measurements)
     precise = as_map(lasso.operator, in_double(measurements[:1, ...]))
 
     def descend(point: Array, data: _Data) -> Array:
         residual = data.measurements - on_rows(fast.forward, point) / norm
-        if strides is None:
-            move = on_rows(fast.adjoint, residual * (steps / norm))
-        else:
-            move = on_rows(fast.adjoint, residual / norm) * strides
-        return blocks.soft_threshold(point + move, steps * xp.astype(data.alpha, real_dtype(point)))
+        direction = on_rows(fast.adjoint, residual)
+        return blocks.proximal_step(point, direction, strides, data.thresholds)
 
     def certify(point: Array, data: _Data) -> Certificate:
         signals, alpha = in_double(point), data.alpha[:, 0]
         residual = in_double(data.measurements) - on_rows(precise.forward, signals) / norm
         correlations = on_rows(precise.adjoint, residual) / norm
-        misfit = 0.5 * sample_sum(column_inner(residual, residual))
+        misfit = 0.5 * sample_inner(residual, residual)
         penalty = alpha * sample_sum(blocks.norms(signals))
         # The dual point is the residual, shrunk until no block correlates by more than alpha.
         shrink = alpha / xp.maximum(sample_max(blocks.norms(correlations)), alpha)
-        agreement = sample_sum(column_inner(correlations, signals))
+        agreement = sample_inner(correlations, signals)
         gap = (1 - shrink) ** 2 * misfit + penalty - shrink * agreement
         return Certificate(point, misfit + penalty, xp.maximum(gap, xp.zeros_like(gap)))
 

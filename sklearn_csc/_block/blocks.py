@@ -10,19 +10,22 @@ import numpy as np
 
 from .._runtime.arrays import (
     Array,
-    contiguous,
     is_complex,
     is_host,
     like,
     namespace,
-    real_dtype,
+    real_product,
+    real_view,
+    sample_sum,
     zeros,
 )
-from .._runtime.memory import batches
+from .._runtime.memory import BATCH_BYTES, batches
+from .kernels import step_and_shrink
 
 BlockSize: TypeAlias = int | tuple[int, ...]
 
-_CACHE_BYTES = 2**19
+_CACHE_BYTES = 2**21
+"""On smaller arrays, threads spend their time handing the GIL to each other."""
 _FEWEST_ROWS = 64
 """With fewer, a product with a large matrix waits for memory."""
 
@@ -39,13 +42,13 @@ def to_flat(vectors: Array) -> Array:
     return xp.reshape(xp.permute_dims(vectors, (0, 2, 1)), (vectors.shape[0], -1))
 
 
-def chunks(batch: Array, n_columns: int, *, n_layers: int = 1, at_least: int = 1) -> list[slice]:
+def chunks(batch: Array, n_columns: int, *, n_layers: int = 1, n_workers: int = 1) -> list[slice]:
     """Split the samples so that each array stays in the CPU's cache, or all of them fill a GPU."""
     sample_bytes = 8 * batch.shape[1] * max(batch.shape[2], n_columns)
+    budget = BATCH_BYTES // (10 * n_layers)
     if is_host(batch):
-        n_cached = max(_CACHE_BYTES // sample_bytes, _FEWEST_ROWS // batch.shape[1], 1)
-        at_least = max(at_least, -(-batch.shape[0] // n_cached))
-    return batches(batch.shape[0], 10 * n_layers * sample_bytes, at_least)
+        budget = min(budget, max(_CACHE_BYTES, _FEWEST_ROWS // batch.shape[1] * sample_bytes))
+    return batches(batch.shape[0], sample_bytes, n_workers, budget)
 
 
 def in_double(values: Array) -> Array:
@@ -67,15 +70,25 @@ def column_inner(first: Array, second: Array) -> Array:
 
     Complex entries count as pairs of real ones, so the result is real.
     """
-    xp = namespace(first)
-    if is_complex(first) and is_host(first):
-        sums = column_inner(*(contiguous(each).view(real_dtype(each)) for each in (first, second)))
-        return sums[:, ::2] + sums[:, 1::2]
+    if not is_host(first):
+        return namespace(first).sum(real_product(first, second), axis=1)
     if is_complex(first):
-        return xp.sum(xp.real(xp.conj(first) * second), axis=1)
-    if is_host(first):
-        return np.einsum("nvc,nvc->nc", first, second)  # No temporary array: twice as fast.
-    return xp.sum(first * second, axis=1)
+        sums = column_inner(real_view(first), real_view(second))
+        return sums[:, ::2] + sums[:, 1::2]
+    return np.einsum("nvc,nvc->nc", first, second)  # No temporary array: twice as fast.
+
+
+def sample_inner(first: Array, second: Array) -> Array:
+    """Return the real inner product of each sample."""
+    return sample_sum(column_inner(first, second))
+
+
+def total_inner(first: Array, second: Array) -> Array:
+    """Return the real inner product of two whole arrays."""
+    xp = namespace(first)
+    if is_complex(first):
+        return xp.sum(column_inner(first, second))
+    return xp.reshape(first, (-1,)) @ xp.reshape(second, (-1,))
 
 
 class Blocks:
@@ -91,11 +104,11 @@ class Blocks:
         else:
             widths = np.diff(np.arange(0, n_columns, size), append=n_columns)
         self.size, self.count = int(widths.max()), len(widths)
+        self._edges = np.cumsum(np.append(0, widths))
         self.n_entries = like(widths * float(n_vectors * (1 + is_complex(reference))), reference)
         """The real numbers in each block."""
         if isinstance(size, tuple):
             is_filled = (np.arange(self.size) < widths[:, None]).ravel()
-            self._starts = np.cumsum(widths) - widths
             self._sources = like(
                 np.where(is_filled, np.cumsum(is_filled) - 1, n_columns), reference
             )
@@ -123,7 +136,7 @@ class Blocks:
     def total(self, values: Array) -> Array:
         """Add up one value for each column into one for each block."""
         if self._places is not None and is_host(values):
-            return np.add.reduceat(values, self._starts, axis=-1)
+            return np.add.reduceat(values, self._edges[:-1], axis=-1)
         return values if self.size == 1 else namespace(values).sum(self.split(values), axis=-1)
 
     def inner(self, first: Array, second: Array) -> Array:
@@ -143,8 +156,27 @@ class Blocks:
             values = self.join(repeated)
         return values[:, None, :]
 
-    def soft_threshold(self, batch: Array, threshold: Array) -> Array:
-        """Shorten each block by a positive ``threshold``: the proximal map of the l2,1 norm."""
-        return batch * self.spread(
-            1 - threshold / namespace(batch).maximum(self.norms(batch), threshold)
+    def proximal_step(
+        self, point: Array, direction: Array, strides: Array, thresholds: Array
+    ) -> Array:
+        """Shorten each block of ``point + strides * direction`` by its positive threshold.
+
+        That is the proximal map of the l2,1 norm. ``strides`` has a number for each column, and
+        ``thresholds`` one for each sample and block.
+        """
+        if not is_host(point):
+            moved = point + strides * direction
+            norms = namespace(point).maximum(self.norms(moved), thresholds)
+            return moved * self.spread(1 - thresholds / norms)
+        n_parts, shrunk = 1 + is_complex(point), np.empty(point.shape, point.dtype)
+        strides = np.repeat(strides, n_parts)
+        step_and_shrink(
+            real_view(point),
+            real_view(direction),
+            strides,
+            thresholds,
+            n_parts * self._edges,
+            np.empty_like(strides),
+            real_view(shrunk),
         )
+        return shrunk

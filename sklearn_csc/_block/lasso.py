@@ -241,7 +241,7 @@ class BlockLasso(BlockEstimator):
             tol=self.tol,
             max_iter=self.transform_max_iter,
         )
-        parts = chunks(vectors, self.measurement_.shape[1], at_least=n_workers(self.n_jobs))
+        parts = chunks(vectors, self.measurement_.shape[1], n_workers=n_workers(self.n_jobs))
         tasks = [vectors[part, ...] for part in parts]
         solution = concatenate(map_tasks(recover, tasks, self.n_jobs, verbose=self.verbose))
         warn_unconverged(solution, self.tol, "Raise transform_max_iter, tol or alpha.")

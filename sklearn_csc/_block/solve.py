@@ -16,7 +16,7 @@ from .._optim.gcv import (
 from .._optim.solution import Solution, Status
 from .._optim.stopping import take_samples
 from .._runtime.arrays import Array, is_complex, is_host, like, namespace
-from ..operators._linear_map import LinearMap
+from ..operators._linear_map import LinearMap, host_matrix
 from ..operators._real_form import as_complex, as_real
 from ..operators._structured import as_map
 from ..operators._weight_maps import on_rows
@@ -71,7 +71,7 @@ def _finish_by_newton(
     lasso: Lasso, measurements: np.ndarray, solution: Solution, tol: float
 ) -> None:
     """Overwrite the unconverged samples of a solution, where Newton's method does better."""
-    matrix, precise = LinearMap(lasso.operator, np.empty(0)).dense(), in_double(measurements)
+    matrix, precise = host_matrix(lasso.operator), in_double(measurements)
     for index in np.flatnonzero(solution.status == Status.MAX_ITER):
         found = newton(matrix, lasso.blocks(precise), precise[index], lasso.alpha, tol, MOST_STEPS)
         if found.dual_gap[0] < solution.dual_gap[index]:

@@ -3,15 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._runtime.arrays import (
     Array,
+    is_host,
     namespace,
     per_sample,
     real_dtype,
     real_product,
+    real_view,
     sample_sum,
     zeros,
 )
+from .._runtime.jit import lean_kernel
 from .solution import Solution
 from .stopping import Certificate, iterate
 
@@ -39,18 +44,13 @@ def fista(
     ``descend(point, data)`` takes one proximal gradient step, and ``certify(point, data)`` gives
     the duality gap. ``data`` is an array or a named tuple of arrays, samples first.
     """
-    xp = namespace(start)
+    extrapolate = _extrapolate_on_host if is_host(start) else _extrapolate
 
     def step(state: _State) -> _State:
         estimate = descend(state.lookahead, state.data)
         if not accelerated:
             return state._replace(estimate=estimate, lookahead=estimate)
-        move = estimate - state.estimate
-        uphill = sample_sum(real_product(state.lookahead - estimate, move)) > 0
-        inertia = xp.where(uphill, xp.ones_like(state.inertia), state.inertia)
-        next_inertia = (1 + xp.sqrt(1 + 4 * inertia**2)) / 2
-        lookahead = estimate + per_sample((inertia - 1) / next_inertia, move) * move
-        return _State(state.data, estimate, lookahead, next_inertia)
+        return _State(state.data, estimate, *extrapolate(estimate, state))
 
     return iterate(
         step,
@@ -60,3 +60,39 @@ def fista(
         max_iter=max_iter,
         check_every=check_every,
     )
+
+
+def _extrapolate(estimate: Array, last: _State) -> tuple[Array, Array]:
+    """Return the next lookahead and inertia. A step against the momentum restarts it."""
+    xp, move = namespace(estimate), estimate - last.estimate
+    uphill = sample_sum(real_product(last.lookahead - estimate, move)) > 0
+    inertia = xp.where(uphill, xp.ones_like(last.inertia), last.inertia)
+    next_inertia = (1 + xp.sqrt(1 + 4 * inertia**2)) / 2
+    return estimate + per_sample((inertia - 1) / next_inertia, move) * move, next_inertia
+
+
+def _extrapolate_on_host(estimate: np.ndarray, last: _State) -> tuple[np.ndarray, np.ndarray]:
+    lookahead, inertia = np.empty(estimate.shape, estimate.dtype), last.inertia.copy()
+    batches = (estimate, last.estimate, last.lookahead, lookahead)
+    _extrapolate_rows(*(real_view(each).reshape(len(each), -1) for each in batches), inertia)
+    return lookahead, inertia
+
+
+@lean_kernel
+def _extrapolate_rows(
+    estimates: np.ndarray,
+    last_estimates: np.ndarray,
+    last_lookaheads: np.ndarray,
+    lookaheads: np.ndarray,
+    inertias: np.ndarray,
+) -> None:
+    for sample in range(len(estimates)):
+        new, old, ahead = estimates[sample], last_estimates[sample], last_lookaheads[sample]
+        slope = np.float32(0)
+        for i in range(len(new)):
+            slope += (ahead[i] - new[i]) * (new[i] - old[i])
+        inertia = 1 if slope > 0 else inertias[sample]
+        inertias[sample] = (1 + np.sqrt(1 + 4 * inertia**2)) / 2
+        momentum, ahead = new.dtype.type((inertia - 1) / inertias[sample]), lookaheads[sample]
+        for i in range(len(new)):
+            ahead[i] = new[i] + momentum * (new[i] - old[i])

@@ -187,9 +187,19 @@ def real_product(first: Array, second: Array) -> Array:
     return xp.real(xp.conj(first) * second) if is_complex(first) else first * second
 
 
+def real_view(array: np.ndarray) -> np.ndarray:
+    """Return a host array in C order, with each complex entry as two real ones."""
+    return np.ascontiguousarray(array).view(array.real.dtype)
+
+
 def divide(numerator: Array, denominator: Array) -> Array:
     """Divide, giving zero wherever the denominator is zero."""
-    xp = namespace(denominator)
-    defined = denominator != 0
+    xp, defined = namespace(denominator), denominator != 0
+    if is_host(denominator):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            quotient = np.asarray(numerator / denominator)
+        if not defined.all():
+            np.copyto(quotient, 0, where=~defined)
+        return quotient
     quotient = numerator / xp.where(defined, denominator, xp.ones_like(denominator))
     return xp.where(defined, quotient, xp.zeros_like(quotient))

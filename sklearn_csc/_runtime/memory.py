@@ -65,11 +65,14 @@ def _in_gigabytes(n_bytes: float) -> str:
 
 
 def batches(
-    n_samples: int, bytes_per_sample: float, min_batches: int = 1, budget: int = BATCH_BYTES
+    n_samples: int, bytes_per_sample: float, n_workers: int = 1, budget: int = BATCH_BYTES
 ) -> list[slice]:
-    """Split the samples into even batches within ``budget`` bytes, of one sample at the least."""
+    """Split the samples into even batches within ``budget`` bytes, of one sample at the least.
+
+    Each worker gets the same number of batches, if there are samples enough.
+    """
     most_samples = max(1, int(budget // max(bytes_per_sample, 1)))
-    n_batches = min(n_samples, max(min_batches, -(-n_samples // most_samples)))
+    n_batches = min(n_samples, -(-n_samples // (most_samples * n_workers)) * n_workers)
     return [
         slice(n_samples * index // n_batches, n_samples * (index + 1) // n_batches)
         for index in range(n_batches)

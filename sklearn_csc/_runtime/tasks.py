@@ -65,12 +65,12 @@ def map_tasks(
     *,
     verbose: int = 0,
     label: str = "solving",
-    receive: Callable[[Any], Any] = lambda result: result,
+    receive: Callable[[int, Any], Any] = lambda index, result: result,
 ) -> list[Result]:
     """Return ``function`` of each item, in order.
 
-    Each result passes through ``receive`` in this process as it arrives, so that a caller can put
-    large ones in their place before they pile up.
+    Each result passes through ``receive`` in this process as it arrives, after its item's index, so
+    that a caller can put large ones in their place before they pile up.
 
     To travel to other processes, ``function`` and the items must be picklable, and each item should
     carry only its own share of the data. Inside a solver, use a `ThreadPool`.
@@ -78,15 +78,15 @@ def map_tasks(
     count = min(n_workers(n_jobs), len(items))
     with ProgressBar(len(items), label, verbose, shows_gaps=True) as bar:
 
-        def counted(result: Result) -> Result:
+        def counted(index: int, result: Result) -> Result:
             bar.update()
-            return receive(result)
+            return receive(index, result)
 
         if count > 1 and not uses_threads():
             run = _on_cluster if uses_cluster() else partial(_on_joblib, n_jobs)
-            return list(map(counted, run(function, items)))
+            return [counted(*each) for each in enumerate(run(function, items))]
         with ThreadPool(count if all(map(_suits_threads, items)) else 1) as pool:
-            return pool.map(lambda item: counted(function(item)), items)
+            return pool.map(lambda index: counted(index, function(items[index])), range(len(items)))
 
 
 def _backend() -> Any:

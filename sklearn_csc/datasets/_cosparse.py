@@ -6,9 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from .._base.arguments import check_number, check_rng
-from .._runtime.arrays import to_host
 from .._runtime.memory import require_memory
-from ..operators._linear_map import LinearMap
+from ..operators._linear_map import host_matrix
 from ..operators._stack import check_analysis, stacked
 
 # Shepp and Logan's ellipses (1974) with Toft's contrast (1996): intensity in tenths, half width,
@@ -107,7 +106,7 @@ def make_cosparse_signals(
         The rows drawn.
     """
     check_number("n_samples", n_samples, integer=True, at_least=1)
-    matrix = to_host(LinearMap(stacked(check_analysis(analysis)), np.empty(0)).dense())
+    matrix = host_matrix(stacked(check_analysis(analysis)))
     n_rows, n_features = matrix.shape
     check_number("cosparsity", cosparsity, integer=True, at_least=0, at_most=n_rows)
     require_memory(n_samples * (16.0 * n_features + 2 * n_rows), f"n_samples={n_samples} signals")

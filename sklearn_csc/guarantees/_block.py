@@ -19,7 +19,7 @@ from .._block.blocks import Blocks
 from .._block.least_coherence import largest_other_block, least_coherence
 from .._runtime.arrays import to_host
 from .._runtime.memory import require_memory
-from ..operators._linear_map import LinearMap, check_operator
+from ..operators._linear_map import check_operator, host_matrix
 from ..operators._weight_maps import MatrixMap
 
 
@@ -52,7 +52,7 @@ def analytic_weights(measurement: Any, *, block_size: int = 1) -> np.ndarray:
     weights : ndarray of shape (n_measurements, n_unknowns)
     """
     check_number("block_size", block_size, at_least=1, integer=True)
-    operator = MatrixMap(_matrix("measurement", measurement))
+    operator = MatrixMap(_checked_matrix("measurement", measurement))
     whiten = whitening(significant_spectrum(operator, precision_of(measurement)))
     weights = normalise_blocks(operator.map_columns(whiten), block_size).map_columns(whiten)
     return weights.coefficients
@@ -74,7 +74,7 @@ def block_coherence(measurement: Any, *, block_size: int = 1, n_vectors: int = 1
     coherence : float
         From 0 to ``1 / d``. For ``d = 1`` it is the mutual coherence.
     """
-    matrix = _matrix("measurement", measurement)
+    matrix = _checked_matrix("measurement", measurement)
     blocks = _blocks(matrix, block_size, n_vectors)
     left, values, _ = np.linalg.svd(blocks.split(matrix).swapaxes(0, 1), full_matrices=False)
     bases = np.zeros((blocks.count, len(matrix), blocks.size))
@@ -104,9 +104,9 @@ def cross_block_coherence(
     -------
     coherence : float
     """
-    matrix = _matrix("measurement", measurement)
+    matrix = _checked_matrix("measurement", measurement)
     blocks = _blocks(matrix, block_size, n_vectors)
-    rescaled = _rescaled(_matrix("weights", weights), matrix, blocks)
+    rescaled = _rescaled(_checked_matrix("weights", weights), matrix, blocks)
     return largest_other_block(rescaled.T @ matrix, blocks) / (blocks.size * n_vectors)
 
 
@@ -139,7 +139,7 @@ def generalized_block_coherence(
     """
     check_number("tol", tol, at_least=0)
     check_number("max_iter", max_iter, at_least=1, integer=True)
-    matrix = _matrix("measurement", measurement)
+    matrix = _checked_matrix("measurement", measurement)
     blocks = _blocks(matrix, block_size, n_vectors)
     rows = (
         _rescaled(analytic_weights(measurement, block_size=block_size), matrix, blocks).T @ matrix
@@ -204,7 +204,7 @@ def unfolding_error_bound(
     -------
     bound : UnfoldingBound
     """
-    matrix = _matrix("measurement", measurement)
+    matrix = _checked_matrix("measurement", measurement)
     blocks = _blocks(matrix, block_size, 1)
     check_number("n_active", n_active, at_least=1, at_most=blocks.count, integer=True)
     check_number("max_block_norm", max_block_norm, at_least=0)
@@ -215,7 +215,7 @@ def unfolding_error_bound(
         raise ValueError(f"steps={steps} is not valid. Pass one positive step for each layer.")
     if weights is None:
         weights = analytic_weights(measurement, block_size=block_size)
-    weights = _rescaled(_matrix("weights", weights), matrix, blocks)
+    weights = _rescaled(_checked_matrix("weights", weights), matrix, blocks)
     coherence = largest_other_block(weights.T @ matrix, blocks)
     noise = noise_norm * steps.max() * np.linalg.norm(blocks.split(weights), 2, axis=(0, 2)).max()
     contractions = steps * coherence * ((kappa + 1) * n_active - 1) + np.abs(1 - steps)
@@ -231,8 +231,8 @@ def unfolding_error_bound(
     return UnfoldingBound(kappa * steps * coherence * errors[:-1] + noise, errors[1:], contractions)
 
 
-def _matrix(name: str, operator: Any) -> np.ndarray:
-    return LinearMap(check_operator(name, operator), np.empty(0)).dense()
+def _checked_matrix(name: str, operator: Any) -> np.ndarray:
+    return host_matrix(check_operator(name, operator))
 
 
 def _blocks(matrix: np.ndarray, block_size: int, n_vectors: int) -> Blocks:

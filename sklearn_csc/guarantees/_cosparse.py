@@ -11,7 +11,7 @@ from .._base.conversion import as_float_array
 from .._cosparse.analysis import Analysis, check_same_signals, connected_regions, is_difference
 from .._runtime.arrays import Array, namespace, stays_on_device, to_host
 from .._runtime.memory import require_memory
-from ..operators._linear_map import LinearMap, Operator, check_operator
+from ..operators._linear_map import check_operator, host_matrix
 from ..operators._stack import check_analysis, stacked
 
 
@@ -77,7 +77,7 @@ def cosupport_dimension(analysis: Any, cosupport: Any) -> int:
     rows = _check_cosupport(cosupport, operator.shape[0])
     if is_difference(operator):
         return int(connected_regions(operator, rows).max()) + 1
-    rank = np.linalg.matrix_rank(_matrix(operator)[rows]) if rows.any() else 0
+    rank = np.linalg.matrix_rank(host_matrix(operator)[rows]) if rows.any() else 0
     return int(operator.shape[1] - rank)
 
 
@@ -171,7 +171,7 @@ def analysis_erc(measurement: Any, analysis: Any, cosupport: Any) -> float:
     check_same_signals(measurement, analysis)
     rows = _check_cosupport(cosupport, analysis.shape[0])
     require_memory(32.0 * max(analysis.shape) ** 2, f"The condition for shape {analysis.shape}")
-    sensing, matrix = _matrix(measurement), _matrix(analysis)
+    sensing, matrix = host_matrix(measurement), host_matrix(analysis)
     if np.iscomplexobj(sensing):
         sensing = np.vstack([sensing.real, sensing.imag])
     unseen = matrix @ scipy.linalg.null_space(sensing, rcond=1e-12)
@@ -183,10 +183,6 @@ def analysis_erc(measurement: Any, analysis: Any, cosupport: Any) -> float:
     if rank < unseen.shape[1]:
         return math.inf
     return float(np.abs(unseen[~rows] @ inverse).sum(axis=0).max())
-
-
-def _matrix(operator: Operator) -> np.ndarray:
-    return to_host(LinearMap(operator, np.empty(0)).dense())
 
 
 def _check_cosupport(cosupport: Any, n_rows: int) -> np.ndarray:

@@ -147,6 +147,11 @@ class LinearMap:
         return product(rows)
 
 
+def host_matrix(operator: Operator) -> np.ndarray:
+    """Return a checked operator's matrix on the host, in double precision. Never write to it."""
+    return LinearMap(operator, np.empty(0)).dense()
+
+
 class PreparedOperator(RowOperator):
     """An operator with constants to prepare for a device. It writes ``_products`` alone."""
 
@@ -190,7 +195,7 @@ def _products(operator: Operator, reference: Array) -> tuple[Product, Product]:
             if is_complex_operator(operator) and _refuses_complex(operator, reference):
                 matvec = partial(_on_real_part, matvec)
             return partial(_row_by_row, matvec), partial(_row_by_row, operator.rmatvec)
-        operator = LinearMap(operator, np.empty(0)).dense()
+        operator = host_matrix(operator)
     matrix = like(operator, reference)
     conjugated = conjugate(matrix)
     return (lambda rows: rows @ matrix.T), (lambda rows: rows @ conjugated)

@@ -3,7 +3,14 @@
 import numpy as np
 
 from .._runtime.arrays import Array, complex_dtype, is_complex, is_host, namespace
-from ._linear_map import LinearMap, Operator, PreparedOperator, is_complex_operator, needs_matrix
+from ._linear_map import (
+    LinearMap,
+    Operator,
+    PreparedOperator,
+    host_matrix,
+    is_complex_operator,
+    needs_matrix,
+)
 from ._row_operator import Product, RowOperator
 
 
@@ -44,7 +51,7 @@ class RealForm(PreparedOperator):
 
     def _products(self, reference: Array) -> tuple[Product, Product]:
         if needs_matrix(self.operator, reference):
-            written_out = LinearMap(LinearMap(self, np.empty(0)).dense(), reference)
+            written_out = LinearMap(host_matrix(self), reference)
             return written_out.forward, written_out.adjoint
         linear = LinearMap(self.operator, reference)
         if self.complex_input and not linear.is_complex:

@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 from ..._base.arguments import check_flag, check_number, check_option, check_rng
 from ..._base.conversion import as_float_array
 from ..._base.estimator import atomic
-from ..._runtime.arrays import Array, like, namespace, to_host
+from ..._runtime.arrays import Array, like, namespace, to_host, zeros
 from ..._runtime.memory import batches, require_memory
 from ..._runtime.tasks import map_tasks, n_workers
 from ...operators._real_form import as_real
@@ -39,6 +39,7 @@ _ATTRIBUTES = {
     "gain": "gains_",
     "extrapolation": "extrapolations_",
 }
+_TASK_BYTES = 2**24
 _SIMULATED_ENTRIES = 2**23
 
 
@@ -446,10 +447,16 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
     def _recover(self, X: Any, method: str) -> Array:
         data, vectors = self._check_measurements(X, method)
         self._require_room_for_signals(data)
-        parts = batches(data.shape[0], 8 * self._n_features_out, n_workers(self.n_jobs))
+        shape = (data.shape[0], self._n_features_out)
+        parts = batches(shape[0], 8 * shape[1], n_workers(self.n_jobs), _TASK_BYTES)
+        signals = zeros(shape, vectors)
+
+        def receive(index: int, result: Array) -> None:
+            signals[parts[index], ...] = result
+
         tasks = [vectors[part, ...] for part in parts]
-        results = map_tasks(self._network().final, tasks, self.n_jobs, verbose=self.verbose)
-        return like(results[0] if len(results) == 1 else namespace(vectors).concat(results), data)
+        map_tasks(self._network().final, tasks, self.n_jobs, verbose=self.verbose, receive=receive)
+        return like(signals, data)
 
     def _shaped(self, signals: Array) -> Array:
         return namespace(signals).reshape(signals, (signals.shape[0], *self.signal_shape_))

@@ -9,7 +9,7 @@ One layer covers every variant. From the estimate ``x`` and the last residual ``
 where ``divergence`` is the mean derivative of the last shrinkage. Terms whose parameters are
 absent drop out. The extrapolation belongs to the learned shrinkage. As in orthogonal AMP (Ma and
 Ping, 2017), it takes out the noise that the shrinkage let through, which allows far longer steps.
- With the feedback ``F`` this is the paper's ``S x + B.T y``, for
+With the feedback ``F`` this is the paper's ``S x + B.T y``, for
 ``S = F - B.T D``: the same networks, but a change of ``B`` no longer calls for one of ``S``.
 
 For complex signals ``B.T`` is the conjugate transpose, and the gradient by a complex number is that
@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, TypeAlias
 from ..._runtime.arrays import Array, is_complex, namespace, per_sample
 from ..._runtime.threads import check_cancelled
 from ...operators._weight_maps import WeightMap
-from ..blocks import Blocks, column_inner
+from ..blocks import Blocks, sample_inner, total_inner
 from .shrinkage import TINY, Gains, gains_backward, learned_gains, soft_gains
 
 Parameters: TypeAlias = dict[str, Array]
@@ -93,7 +93,7 @@ class Network:
         xp = namespace(signals)
         layers = list(self.layers(measurements, depth))
         error = layers[-1].estimate - signals
-        loss, upstream, terms = _inner(error, error), _Upstream(error), defaultdict(list)
+        loss, upstream, terms = total_inner(error, error), _Upstream(error), defaultdict(list)
         for index in reversed(range(len(layers))):
             previous = layers[index - 1] if index else None
             upstream, gradient = self._backward(
@@ -103,7 +103,7 @@ class Network:
                 terms[name, min(index, len(self._values[name]) - 1)].append(term)
             if previous is not None and early_weight:
                 error = previous.estimate - signals
-                loss = loss + early_weight * _inner(error, error)
+                loss = loss + early_weight * total_inner(error, error)
                 error *= early_weight
                 error += upstream.estimate
                 upstream = upstream._replace(estimate=error)
@@ -147,8 +147,7 @@ class Network:
         energies = blocks.inner(noisy, noisy) + TINY
         n_entries, noise_power, divergence = _n_entries(noisy), None, None
         if "sharpness" in own:
-            powers = column_inner(correction, correction)
-            noise_power = xp.sum(powers, axis=1, keepdims=True) / n_entries + TINY
+            noise_power = sample_inner(correction, correction)[:, None] / n_entries + TINY
             gains = learned_gains(energies, noise_power * blocks.n_entries, own)
         else:
             gains = soft_gains(energies, own)
@@ -177,7 +176,7 @@ class Network:
         names: Collection[str],
     ) -> tuple[_Upstream, Parameters]:
         by_noisy, by_correction, gradient = self._shrinkage_backward(own, layer, upstream)
-        gradient["step"] = _inner(by_noisy, layer.correction)
+        gradient["step"] = total_inner(by_noisy, layer.correction)
         if "weights" in names:
             gradient["weights"] = own["weights"].gradient(layer.residual, by_correction)
         if previous is None:
@@ -186,17 +185,16 @@ class Network:
         if upstream.residual is not None:
             by_residual += upstream.residual
         if "carry" in own:
-            gradient["carry"] = _inner(by_noisy, layer.recalled)
+            gradient["carry"] = total_inner(by_noisy, layer.recalled)
             by_noisy *= own["carry"]
         if "feedback" in names:
             gradient["feedback"] = own["feedback"].gradient(by_noisy, layer.start)
         by_estimate = own["feedback"].adjoint(by_noisy) if "feedback" in own else by_noisy
         by_estimate -= self.operator.adjoint(by_residual)
-        xp, upstream = namespace(by_residual), _Upstream(by_estimate)
+        upstream = _Upstream(by_estimate)
         if "extrapolation" in own:
-            removed = column_inner(by_estimate, previous.estimate - previous.noisy)
-            by_reach = xp.sum(removed, axis=1)
-            gradient["extrapolation"] = _inner(by_reach, previous.divergence)
+            by_reach = sample_inner(by_estimate, previous.estimate - previous.noisy)
+            gradient["extrapolation"] = total_inner(by_reach, previous.divergence)
             through = (
                 per_sample(own["extrapolation"] * previous.divergence, by_estimate) * by_estimate
             )
@@ -204,8 +202,8 @@ class Network:
                 by_estimate + through, None, own["extrapolation"] * by_reach, -through
             )
         if "onsager" in own:
-            by_memory = xp.sum(column_inner(by_residual, previous.residual), axis=1)
-            gradient["onsager"] = _inner(by_memory, previous.divergence)
+            by_memory = sample_inner(by_residual, previous.residual)
+            gradient["onsager"] = total_inner(by_memory, previous.divergence)
             memory = per_sample(own["onsager"] * previous.divergence, by_residual)
             by_divergence = own["onsager"] * by_memory
             if upstream.divergence is not None:
@@ -238,10 +236,3 @@ class Network:
 def _n_entries(batch: Array) -> int:
     """Count the real numbers in a sample."""
     return batch.shape[1] * batch.shape[2] * (1 + is_complex(batch))
-
-
-def _inner(first: Array, second: Array) -> Array:
-    xp = namespace(first)
-    if is_complex(first):
-        return xp.sum(column_inner(first, second))
-    return xp.reshape(first, (-1,)) @ xp.reshape(second, (-1,))

@@ -28,7 +28,7 @@ from ..._runtime.memory import batches, require_memory
 from ..._runtime.threads import check_cancelled
 from ...operators._row_operator import conjugate
 from ...operators._weight_maps import MatrixMap
-from ..blocks import Blocks, column_inner, in_double
+from ..blocks import Blocks, column_inner, in_double, sample_inner
 
 _SMALL_ERROR = 0.02
 _ROUNDS = 3
@@ -232,7 +232,7 @@ def _least_squares(measurements: Array, rows: Array) -> _Fit:
 
 
 def _energy(batch: Array) -> Array:
-    return sample_sum(column_inner(batch, batch))
+    return sample_inner(batch, batch)
 
 
 def _count(flags: Array) -> Array:

@@ -6,6 +6,7 @@ loss, so that no rate depends on the data or on how small the error has become.
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..._optim.adam import Adam
 from ..._runtime.arrays import Array, like, namespace, per_sample, to_host
 from ..._runtime.progress import ProgressBar
 from ...operators._weight_maps import WeightMap
-from ..blocks import Blocks, chunks, column_inner, root_mean_square
+from ..blocks import Blocks, chunks, root_mean_square, total_inner
 from .network import MATRICES, Network, Parameters
 from .shrinkage import TINY
 
@@ -83,8 +84,8 @@ class Trainer:
         totals = 0.0
         for measurements, signals in self._chunks(self._validation):
             layers = network.layers(measurements, self._depth)
-            errors = [_energy(layer.estimate - signals) for layer in layers]
-            totals = totals + xp.stack([_energy(signals), *errors])
+            misses = chain([signals], (layer.estimate - signals for layer in layers))
+            totals = totals + xp.stack([total_inner(miss, miss) for miss in misses])
         energy, *errors = to_host(totals).astype(np.float64) + TINY
         return np.nan_to_num(np.array(errors) / energy, nan=np.inf, posinf=np.inf)
 
@@ -232,10 +233,6 @@ def _fewest_pairs(operator: WeightMap, training: Pairs) -> int:
     """Return four, or for a large matrix just enough to keep its products efficient."""
     is_costly = operator.coefficients.ndim == 2 and math.prod(operator.shape) >= 2**18
     return min(4, max(1, 32 // training.signals.shape[1])) if is_costly else 4
-
-
-def _energy(batch: Array) -> Array:
-    return namespace(batch).sum(column_inner(batch, batch))
 
 
 def _shifted(name: str, value: Array, move: Array) -> Array:

@@ -16,7 +16,8 @@ from ..._base.estimator import Estimator, atomic, check_input_features
 from ..._optim.solution import Solution, Status, warn_unconverged
 from ..._runtime.arrays import Array, like, to_host
 from ..._runtime.memory import batches, require_memory
-from ..._runtime.tasks import map_tasks, n_workers
+from ..._runtime.tasks import map_tasks, n_workers, threads_per_task
+from ..._runtime.threads import ThreadPool
 from ..learning.drawn_dictionaries import draw_dictionaries
 from ..model.units import Units, measure_units
 from ..model.views import view_names
@@ -65,8 +66,8 @@ class ConvolutionalFeatures(TransformerMixin, Estimator):
         As on the other estimators. The work is done on the CPU in any case: arrays on another
         device are copied to the host, and the results are copied back.
     n_jobs : int, optional
-        The number of workers, over samples. They are threads unless a joblib backend says
-        otherwise. Results do not depend on it.
+        The number of workers, over samples and over the dictionaries of a large sample. They are
+        threads unless a joblib backend says otherwise. Results do not depend on it.
     random_state : int, RandomState or Generator, optional
         Seeds the choice of the dictionaries.
     verbose : int, default=0
@@ -193,14 +194,16 @@ class ConvolutionalFeatures(TransformerMixin, Estimator):
         )
         features, gaps = np.empty((n_samples, n_features), signals.dtype), np.empty(n_samples)
 
-        def receive(result: tuple[slice, np.ndarray, np.ndarray]) -> None:
-            rows, features[rows], gaps[rows] = result
-
         sample_bytes = _working_bytes(signals) + 4 * n_features
         parts = batches(n_samples, sample_bytes, n_workers(self.n_jobs), _BATCH_BYTES)
+
+        def receive(index: int, result: tuple[np.ndarray, np.ndarray]) -> None:
+            features[parts[index]], gaps[parts[index]] = result
+
+        n_threads = threads_per_task(self.n_jobs, len(parts))
         map_tasks(
-            partial(_extract, self._units(), self._banks()),
-            [(rows, signals[rows]) for rows in parts],
+            partial(_extract, self._units(), self._banks(), n_threads),
+            [signals[rows] for rows in parts],
             self.n_jobs,
             verbose=self.verbose,
             label="features",
@@ -303,12 +306,12 @@ def _draw_samples(signals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _extract(
-    units: Units, banks: Banks, batch: tuple[slice, np.ndarray]
-) -> tuple[slice, np.ndarray, np.ndarray]:
-    """Return a batch's rows, features and gaps. Wholly missing samples get zeros."""
-    rows, signals = batch
+    units: Units, banks: Banks, n_threads: int, signals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a batch's features and gaps. Wholly missing samples get zeros."""
     features = np.zeros((len(signals), len(banks.scales), N_ATOMS, len(STATISTICS)), np.float32)
     gaps = np.zeros(len(signals))
-    for samples, group in units.standardize(signals):
-        features[samples], gaps[samples] = banks.features(group)
-    return rows, features.reshape(len(signals), -1), gaps
+    with ThreadPool(n_threads) as pool:
+        for samples, group in units.standardize(signals):
+            features[samples], gaps[samples] = banks.features(group, pool)
+    return features.reshape(len(signals), -1), gaps

@@ -1,11 +1,12 @@
 """Many small dictionaries, coded sixteen at a time by the bank kernels."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.threads import check_cancelled
+from ..._runtime.threads import ThreadPool, check_cancelled
 from ..model.polyphase import Pieces, cut_pieces
 from ..model.views import Views, views_by_scale
 from .kernels.bank_descent import N_ATOMS, WIDTH, Bank, Iterate
@@ -49,19 +50,15 @@ class Banks:
             runs = (slice(i, min(i + WIDTH, stop)) for i in range(first, stop, WIDTH))
             self._packed[int(scale)] = [(run, *_pack(dictionaries, run)) for run in runs]
 
-    def features(self, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def features(self, signals: np.ndarray, pool: ThreadPool) -> tuple[np.ndarray, np.ndarray]:
         """Return ``(n_samples, dictionary, atom, statistic)``, and each sample's worst gap."""
         n_samples = len(signals)
         features = np.empty((n_samples, len(self.scales), N_ATOMS, len(STATISTICS)), np.float32)
         gaps = np.zeros(n_samples)
-        for views, pieces, state in self._by_scale(signals):
+        for views, pieces in self._by_scale(signals):
             parts = [_select(views, pieces, i, _MOST_PIECES) for i in _starts(pieces, _MOST_PIECES)]
-            for run, feed, bank in self._packed[views.scale]:
-                totals = np.zeros((n_samples, N_ATOMS * N_TOTALS * WIDTH), np.float32)
-                for part in parts:
-                    check_cancelled()
-                    code_and_pool(*part, feed, bank, state, totals, gaps)
-                features[:, run] = _statistics(totals)[:, : run.stop - run.start]
+            task = partial(_code_parts, parts, features)
+            gaps = np.max([gaps, *pool.map(task, *zip(*self._packed[views.scale], strict=True))], 0)
         return features, gaps
 
     def codes(self, signal: np.ndarray, index: int) -> Iterator[tuple[np.ndarray, ...]]:
@@ -70,12 +67,12 @@ class Banks:
         That is the flat piece, its ``(position, atom)`` code, and the flat index into the sample
         of each position, which is -1 for those that are not pooled.
         """
-        views, pieces, state = next(
+        views, pieces = next(
             each for each in self._by_scale(signal[None]) if each[0].scale == self.scales[index]
         )
         run, feed, bank = next(each for each in self._packed[views.scale] if index < each[0].stop)
         totals = np.zeros((1, N_ATOMS * N_TOTALS * WIDTH), np.float32)
-        order, lane = np.argsort(pieces.corners), index - run.start
+        order, lane, state = np.argsort(pieces.corners), index - run.start, _make_room(pieces)
         for i in _starts(pieces, 1):
             rows, counted, piece = _select(views, pieces, i, 1)
             code_and_pool(rows, counted, piece, feed, bank, state, totals, np.zeros(1))
@@ -83,13 +80,33 @@ class Banks:
             centres = np.where(counted[0], piece.centres, -1)[0]
             yield state.signal[lane::WIDTH].copy(), code[order], centres[order]
 
-    def _by_scale(self, signals: np.ndarray) -> Iterator[tuple[Views, Pieces, Iterate]]:
+    def _by_scale(self, signals: np.ndarray) -> Iterator[tuple[Views, Pieces]]:
         for views in views_by_scale(signals, self.scales[-1]):
             if views.scale in self._packed:
-                pieces = cut_pieces(signals.shape[2:], self.atom_shape, views.scale)
-                sizes = [pieces.sources.shape[1]] * 3 + [len(pieces.corners) * N_ATOMS] * 2 + [3]
-                room = (aligned_zeros(size * WIDTH, np.dtype(np.float32)) for size in sizes)
-                yield views, pieces, Iterate(*room)
+                yield views, cut_pieces(signals.shape[2:], self.atom_shape, views.scale)
+
+
+def _code_parts(
+    parts: list[tuple[np.ndarray, np.ndarray, Pieces]],
+    features: np.ndarray,
+    run: slice,
+    feed: Feed,
+    bank: Bank,
+) -> np.ndarray:
+    """Fill in one bank's run of the features, and return each sample's worst gap."""
+    views, _, pieces = parts[0]
+    totals = np.zeros((len(views), N_ATOMS * N_TOTALS * WIDTH), np.float32)
+    state, gaps = _make_room(pieces), np.zeros(len(views))
+    for part in parts:
+        check_cancelled()
+        code_and_pool(*part, feed, bank, state, totals, gaps)
+    features[:, run] = _statistics(totals)[:, : run.stop - run.start]
+    return gaps
+
+
+def _make_room(pieces: Pieces) -> Iterate:
+    sizes = [pieces.sources.shape[1]] * 3 + [len(pieces.corners) * N_ATOMS] * 2 + [3]
+    return Iterate(*(aligned_zeros(size * WIDTH, np.dtype(np.float32)) for size in sizes))
 
 
 def _starts(pieces: Pieces, step: int) -> range:
