@@ -39,7 +39,8 @@ _ATTRIBUTES = {
     "gain": "gains_",
     "extrapolation": "extrapolations_",
 }
-_TASK_BYTES = 2**24
+_ROOM = 32
+"""The memory budget over a task's signals, which are copied to their place while in cache."""
 _SIMULATED_ENTRIES = 2**23
 
 
@@ -448,7 +449,7 @@ class UnfoldedBISTA(RegressorMixin, BlockEstimator):
         data, vectors = self._check_measurements(X, method)
         self._require_room_for_signals(data)
         shape = (data.shape[0], self._n_features_out)
-        parts = batches(shape[0], 8 * shape[1], n_workers(self.n_jobs), _TASK_BYTES)
+        parts = batches(shape[0], _ROOM * 8 * shape[1], n_workers(self.n_jobs))
         signals = zeros(shape, vectors)
 
         def receive(index: int, result: Array) -> None:
