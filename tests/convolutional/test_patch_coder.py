@@ -64,6 +64,16 @@ def test_devices_certify_the_optimum(theta, on_device, rng):
     )
 
 
+@pytest.mark.parametrize("missing", [0.0, 0.3])
+def test_repairs_certify_a_large_theta_in_a_few_steps(missing, rng):
+    """Without them, the worst patch holds the certificate up for twice as long or more."""
+    atoms, X = uneven_problem(rng, (9, 10), (9, 1, 3, 3), missing, n_samples=1)
+    atoms = dct_dictionary((3, 3), 9).reshape(atoms.shape)
+    encoding = coder_of(atoms, theta=0.8, boundary="circular").fit(X).encode(X)
+    assert_certified(encoding, atoms, X, "circular", 0.8)
+    assert encoding.n_iter[0] <= 21
+
+
 def test_admm_finishes_what_the_multipliers_do_not(rng, monkeypatch):
     monkeypatch.setattr(patch_multipliers, "_ROUNDS_BEFORE_ADMM", 3)
     atoms, X = uneven_problem(rng, (20,), (6, 1, 4), missing=0.2)

@@ -52,6 +52,7 @@ class CompiledSteps:
                 self._on_lanes(np.ones(patches.counts)),
                 self._on_lanes(padded.has_needle),
                 float(padded.own),
+                float(padded.shared),
                 RELAXATION,
                 lanes(width),
             )
@@ -81,8 +82,14 @@ class CompiledSteps:
         maps = pad_end(blocks.reshape(n_samples, n_atoms, -1)[..., :size], (size,))
         return self._padded.flat_codes(maps.reshape(n_samples, n_atoms, *self._extent))
 
-    def synthesise(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        return self._add_up(local_kernel.SYNTHESISE, state)
+    def split(self, state: State) -> State:
+        codes, errors = (self._zeros(*each.shape) for each in (state.codes, state.errors))
+        rows = tuple(each.reshape(len(each), 1, -1) for each in (codes, errors))
+        self._visit(local_kernel.SPLIT, state, outputs=rows)
+        return state._replace(codes=codes, errors=errors)
+
+    def synthesise(self, pair: State) -> tuple[np.ndarray, np.ndarray]:
+        return self._add_up(local_kernel.SYNTHESISE, pair)
 
     def set_errors(self, state: State, shift: np.ndarray) -> None:
         self._visit(local_kernel.SET_ERRORS, state, inputs=(shift, shift))
@@ -94,13 +101,11 @@ class CompiledSteps:
         self._visit(local_kernel.FINISH, state, inputs=(correction, shift))
 
     def measure(
-        self, state: State, shift: np.ndarray, others: np.ndarray
-    ) -> tuple[np.ndarray, NeedleTerms]:
-        n_samples = len(state.codes)
-        sparse = np.empty((n_samples, 1, state.codes[0].size), self._dtype)
-        terms = np.empty((n_samples, 1, 4 * state.limits.shape[2]), self._dtype)
-        self._visit(local_kernel.MEASURE, state, inputs=(others, shift), outputs=(sparse, terms))
-        return sparse, NeedleTerms(*np.split(terms, 4, axis=2))
+        self, pair: State, shift: np.ndarray, others: np.ndarray, level: np.ndarray
+    ) -> NeedleTerms:
+        terms = np.empty((len(level), 1, 4 * pair.limits.shape[2]), self._dtype)
+        self._visit(local_kernel.MEASURE, pair, (others, shift), (terms, terms), level)
+        return NeedleTerms(*np.split(terms, 4, axis=2))
 
     def scale_duals(self, state: State, factor: np.ndarray) -> None:
         self._visit(local_kernel.SCALE_DUALS, state, factors=factor)

@@ -97,18 +97,24 @@ class PatchTerms(NamedTuple):
     worst: Array
     """``max |A' y|``."""
 
+    @property
+    def bound(self) -> Array:
+        """The lower bound on the least l1 norm."""
+        surplus = self.alignment - self.support
+        return divide(namespace(surplus).clip(surplus, min=0.0), self.worst)
+
 
 def dual_bound(terms: PatchTerms, signals: Array, tol: float) -> tuple[Array, Array]:
     """Return the lower bound, and the margin that would cost a part of ``tol``."""
     xp = namespace(signals)
     size, _, alignment, support, worst = (xp.astype(part, xp.float64) for part in terms)
-    surplus = xp.clip(alignment - support, min=0.0)
-    if bool(xp.any(surplus > _ABSURD * worst * sample_sum(xp.abs(signals), precise=True))):
+    absurd = _ABSURD * sample_sum(xp.abs(signals), precise=True)
+    if bool(xp.any(alignment - support > absurd * worst)):
         raise InfeasibleError
     # Lowering every limit by a fraction raises the optimum by half that fraction of the support.
     margin = divide(2 * _MARGIN_COST * tol * size * worst, support)
     least = 10 * float(xp.finfo(signals.dtype).eps)
-    return divide(surplus, worst), xp.clip(margin, min=least, max=_WIDEST_MARGIN)
+    return terms.bound, xp.clip(margin, min=least, max=_WIDEST_MARGIN)
 
 
 def gap_if_feasible(terms: PatchTerms, bound: Array) -> Array:

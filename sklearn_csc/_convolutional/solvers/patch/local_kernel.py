@@ -21,10 +21,11 @@ from ...._runtime.vectors import (
     square_root,
     store,
     subtract,
+    total,
     where_greater,
 )
 
-SYNTHESISE, SET_ERRORS, BEGIN, FINISH, MEASURE, SCALE_DUALS = range(6)
+SPLIT, SYNTHESISE, SET_ERRORS, BEGIN, FINISH, MEASURE, SCALE_DUALS = range(7)
 ROWS_AT_ONCE = 4
 
 
@@ -41,6 +42,7 @@ class Plan(NamedTuple):
     """Zero for the lanes that fall in a margin, whose state stays zero."""
     has_needle: np.ndarray
     own: float
+    shared: float
     relaxation: float
     lanes: tuple[bool, ...]
 
@@ -51,6 +53,7 @@ class Sample(NamedTuple):
     threshold: float
     margin: float
     factor: float
+    """The factor of `SCALE_DUALS`, or the level of `MEASURE`."""
     observed: np.ndarray
     limits: np.ndarray
     codes: np.ndarray
@@ -107,6 +110,103 @@ def _project(plan: Plan, sample: Sample, at: int, codes: Any, errors: Any, out: 
         store(overshoot, i, multiply(load(overshoot, i, lanes), part))
 
 
+@lean_helper
+def _magnitude(values: Any, zero: Any) -> Any:
+    return larger(values, subtract(zero, values))
+
+
+@lean_kernel
+def _observed_slices(plan: Plan, sample: Sample, at: int, needles: Any, slices: Any) -> None:
+    """Synthesise, and leave the slices' squared norms after them."""
+    lanes, width = plan.lanes, len(plan.lanes)
+    _product(plan.synthesis, needles, slices, lanes)
+    squares = spread(0, slices, lanes)
+    for tap in range(len(plan.offsets)):
+        observed = load(sample.observed, at + plan.offsets[tap], lanes)
+        seen = multiply(load(slices, tap * width, lanes), observed)
+        squares = multiply_add(seen, seen, squares)
+        store(slices, tap * width, seen)
+    store(slices, len(plan.offsets) * width, squares)
+
+
+@lean_helper
+def _retreat(plan: Plan, target: Any, direction: Any, length: Any, curvature: Any) -> None:
+    """Subtract ``length / curvature`` times a direction, over the weight of a needle's atoms."""
+    lanes, zero = plan.lanes, spread(0, target, plan.lanes)
+    rate = multiply(curvature, spread(-plan.own - plan.shared, target, lanes))
+    rate = where_greater(curvature, zero, quotient(length, rate), zero)
+    for i in range(0, len(target), len(lanes)):
+        store(target, i, multiply_add(rate, load(direction, i, lanes), load(target, i, lanes)))
+
+
+@lean_helper
+def _measure_codes(plan: Plan, sample: Sample, at: int, codes: Any, scratch: Any) -> None:
+    lanes, width, needles, slices = plan.lanes, len(plan.lanes), scratch[1], scratch[2]
+    own, limits = spread(plan.own, codes, lanes), load(sample.limits, at, lanes)
+    misfit = size = steepest = descent = zero = spread(0, codes, lanes)
+    _product(plan.synthesis, codes, slices, lanes)
+    for tap in range(len(plan.offsets)):
+        i, here = tap * width, at + plan.offsets[tap]
+        error = multiply_add(own, load(slices, i, lanes), load(sample.second_input, here, lanes))
+        error = multiply(error, load(sample.observed, here, lanes))
+        misfit = multiply_add(error, error, misfit)
+        store(slices, i, error)
+    exceeds = where_greater(misfit, limits, load(plan.has_needle, at, lanes), zero)
+    exceeds = where_greater(limits, zero, exceeds, zero)
+    if sample.factor > 0 and total(exceeds) > 0:
+        _product(plan.analysis, slices, needles, lanes)
+        for i in range(0, len(codes), width):
+            steepest = larger(steepest, _magnitude(load(needles, i, lanes), zero))
+        for i in range(0, len(codes), width):
+            slope = multiply(load(needles, i, lanes), exceeds)
+            if_used = where_greater(_magnitude(load(codes, i, lanes), zero), zero, slope, zero)
+            slope = where_greater(steepest, _magnitude(slope, zero), if_used, slope)
+            descent = multiply_add(slope, slope, descent)
+            store(needles, i, slope)
+        _observed_slices(plan, sample, at, needles, slices)
+        curvature = load(slices, len(plan.offsets) * width, lanes)
+        spare = subtract(multiply(limits, spread(1 - sample.margin, codes, lanes)), misfit)
+        room = larger(multiply_add(curvature, spare, multiply(descent, descent)), zero)
+        _retreat(plan, codes, needles, subtract(descent, square_root(room)), curvature)
+    for i in range(0, len(codes), width):
+        size = add(size, _magnitude(load(codes, i, lanes), zero))
+    store(sample.first_output, at, size)
+    store(sample.first_output, len(sample.limits) + at, misfit)
+
+
+@lean_helper
+def _measure_duals(plan: Plan, sample: Sample, at: int, duals: Any, scratch: Any) -> None:
+    lanes, width, needles, slices = plan.lanes, len(plan.lanes), scratch[1], scratch[2]
+    own, has_needle = spread(plan.own, duals, lanes), load(plan.has_needle, at, lanes)
+    high, low = spread(sample.factor, duals, lanes), spread(-sample.factor, duals, lanes)
+    strength = worst = beyond = zero = spread(0, duals, lanes)
+    for tap in range(len(plan.offsets)):
+        dual = load(duals, tap * width, lanes)
+        others = load(sample.first_input, at + plan.offsets[tap], lanes)
+        strength = multiply_add(dual, dual, strength)
+        store(slices, tap * width, multiply_add(own, dual, others))
+    _product(plan.analysis, slices, needles, lanes)
+    for i in range(0, plan.synthesis.shape[1] * width, width):
+        correlation = multiply(load(needles, i, lanes), has_needle)
+        excess = subtract(correlation, larger(smaller(correlation, high), low))
+        worst = larger(worst, _magnitude(correlation, zero))
+        beyond = multiply_add(excess, excess, beyond)
+        store(needles, i, excess)
+    beyond = where_greater(load(sample.limits, at, lanes), zero, beyond, zero)
+    if sample.factor > 0 and total(beyond) > 0:
+        _observed_slices(plan, sample, at, needles, slices)
+        _retreat(plan, duals, slices, beyond, load(slices, len(duals), lanes))
+    store(sample.first_output, 2 * len(sample.limits) + at, strength)
+    store(sample.first_output, 3 * len(sample.limits) + at, worst)
+
+
+@lean_helper
+def _overlap_add(plan: Plan, signal: Any, at: int, patches: Any) -> None:
+    for tap in range(len(plan.offsets)):
+        values = load(patches, tap * len(plan.lanes), plan.lanes)
+        _add_to(signal, at + plan.offsets[tap], 1.0, values, plan.lanes)
+
+
 @lean_kernel
 def visit(
     step: int, start: int, stop: int, plan: Plan, sample: Sample, scratch: np.ndarray
@@ -115,10 +215,14 @@ def visit(
     lanes, width, offsets, relaxation = plan.lanes, len(plan.lanes), plan.offsets, plan.relaxation
     n_codes, n_errors = plan.synthesis.shape[1] * width, len(offsets) * width
     stacked, needles, slices = scratch[0], scratch[1], scratch[2]
-    overshoot, zero = stacked[n_codes:], spread(0, stacked, lanes)
+    overshoot, own = stacked[n_codes:], spread(plan.own, stacked, lanes)
     for block in range(start, stop):
         at, codes, errors = block * width, sample.codes[block], sample.errors[block]
         on_grid = load(plan.on_grid, at, lanes)
+        if step == MEASURE:
+            _measure_codes(plan, sample, at, codes, scratch)
+            _measure_duals(plan, sample, at, errors, scratch)
+            continue
         if step == FINISH:
             for tap in range(len(offsets)):
                 correction = load(sample.first_input, at + offsets[tap], lanes)
@@ -126,17 +230,25 @@ def visit(
             _product(plan.correct, slices, needles, lanes)
             for i in range(0, n_codes, width):
                 _add_to(codes, i, 1.0, load(needles, i, lanes), lanes)
-        else:
+        elif step != SYNTHESISE:
             _project(plan, sample, at, codes, errors, stacked)
 
-        if step == SCALE_DUALS:
+        if step == SPLIT:
+            for i in range(0, n_codes, width):
+                store(sample.first_output, block * n_codes + i, load(stacked, i, lanes))
+            for i in range(0, n_errors, width):
+                store(sample.second_output, block * n_errors + i, load(overshoot, i, lanes))
+        elif step == SCALE_DUALS:
             for i in range(0, n_codes, width):
                 dual = subtract(load(codes, i, lanes), load(stacked, i, lanes))
                 _add_to(codes, i, sample.factor - 1, dual, lanes)
             for i in range(0, n_errors, width):
                 _add_to(errors, i, sample.factor - 1, load(overshoot, i, lanes), lanes)
-            continue
-        if step == BEGIN:
+        elif step == SYNTHESISE:
+            _product(plan.synthesis, codes, slices, lanes)
+            _overlap_add(plan, sample.first_output, at, slices)
+            _overlap_add(plan, sample.second_output, at, errors)
+        elif step == BEGIN:
             for i in range(0, n_codes, width):
                 sparse = load(stacked, i, lanes)
                 store(stacked, i, subtract(add(sparse, sparse), load(codes, i, lanes)))
@@ -148,39 +260,15 @@ def visit(
             _product(plan.solve, stacked, needles, lanes)
             for i in range(0, n_codes, width):
                 _add_to(codes, i, relaxation, load(needles, i, lanes), lanes)
-
-        _product(plan.synthesis, needles if step in (BEGIN, FINISH) else stacked, slices, lanes)
-        if step in (BEGIN, SYNTHESISE):
-            gain = relaxation * plan.own
+            _product(plan.synthesis, needles, slices, lanes)
             for tap in range(len(offsets)):
                 i, here = tap * width, at + offsets[tap]
                 _add_to(sample.first_output, here, 1.0, load(slices, i, lanes), lanes)
                 _add_to(sample.second_output, here, 1.0, load(overshoot, i, lanes), lanes)
-                if step == BEGIN:
-                    _add_to(errors, i, gain, load(slices, i, lanes), lanes)
-            continue
-
-        own, size, misfit, excess, worst = spread(plan.own, stacked, lanes), zero, zero, zero, zero
-        for tap in range(len(offsets)):
-            i, here = tap * width, at + offsets[tap]
-            shift = multiply(load(sample.second_input, here, lanes), on_grid)
-            error = multiply_add(own, load(slices, i, lanes), shift)
-            if step != MEASURE:
-                _add_to(errors, i, 1.0, error, lanes)
-                continue
-            error = multiply(error, load(sample.observed, here, lanes))
-            dual = load(overshoot, i, lanes)
-            misfit, excess = multiply_add(error, error, misfit), multiply_add(dual, dual, excess)
-            store(slices, i, multiply_add(own, dual, load(sample.first_input, here, lanes)))
-        if step == MEASURE:
-            _product(plan.analysis, slices, needles, lanes)
-            for i in range(0, n_codes, width):
-                sparse, correlation = load(stacked, i, lanes), load(needles, i, lanes)
-                store(sample.first_output, block * n_codes + i, sparse)
-                size = add(size, larger(sparse, subtract(zero, sparse)))
-                worst = larger(worst, larger(correlation, subtract(zero, correlation)))
-            terms, length = sample.second_output, len(sample.limits)
-            store(terms, at, size)
-            store(terms, length + at, misfit)
-            store(terms, 2 * length + at, excess)
-            store(terms, 3 * length + at, multiply(worst, load(plan.has_needle, at, lanes)))
+                _add_to(errors, i, relaxation * plan.own, load(slices, i, lanes), lanes)
+        else:
+            _product(plan.synthesis, needles if step == FINISH else stacked, slices, lanes)
+            for tap in range(len(offsets)):
+                shift = multiply(load(sample.second_input, at + offsets[tap], lanes), on_grid)
+                error = multiply_add(own, load(slices, tap * width, lanes), shift)
+                _add_to(errors, tap * width, 1.0, error, lanes)

@@ -53,13 +53,17 @@ class LocalSteps:
         return padded.observed, xp.reshape(padded.limits, (n_samples, 1, -1)), codes, errors
 
     def flat_codes(self, sparse: Array) -> Array:
-        """Return the sparse copy that `measure` gave as the problem's flat rows."""
+        """Return the codes of a `split` state as the problem's flat rows."""
         shape = (*sparse.shape[:2], *self.padded.patches.lengths)
         return self.padded.flat_codes(self.xp.reshape(sparse, shape))
 
-    def synthesise(self, state: State) -> tuple[Array, Array]:
-        """Return the signals to which the sparse copy's atoms and the overshoots add up."""
-        return self._added(self.atoms.T @ self._sparse(state)), self._added(self._overshoot(state))
+    def split(self, state: State) -> State:
+        """Return a *pair* to certify: new arrays, of the sparse copy and of the overshoots."""
+        return state._replace(codes=self._sparse(state), errors=self._overshoot(state))
+
+    def synthesise(self, pair: State) -> tuple[Array, Array]:
+        """Return the signals to which the atoms and the overshoots add up."""
+        return self._added(self.atoms.T @ pair.codes), self._added(pair.errors)
 
     def set_errors(self, state: State, shift: Array) -> None:
         """Start the errors at those of the sparse copy."""
@@ -84,22 +88,42 @@ class LocalSteps:
         state.codes[...] += change
         state.errors[...] += self._errors(change, shift)
 
-    def measure(self, state: State, shift: Array, others: Array) -> tuple[Array, NeedleTerms]:
-        """Return the sparse copy, and its terms of the duality gap."""
-        xp, sparse, overshoot = self.xp, self._sparse(state), self._overshoot(state)
-        errors = self._patches(state.observed) * self._errors(sparse, shift)
-        correlations = self.atoms @ (self.padded.own * overshoot + self._patches(others))
-        return sparse, NeedleTerms(
-            xp.sum(xp.abs(sparse), axis=1, keepdims=True),
-            xp.sum(errors**2, axis=1, keepdims=True),
-            xp.sum(overshoot**2, axis=1, keepdims=True),
-            xp.max(xp.abs(correlations), axis=1, keepdims=True) * self.has_needle,
-        )
+    def measure(self, pair: State, shift: Array, others: Array, level: Array) -> NeedleTerms:
+        """Return the terms of the duality gap. If a sample's ``level`` is above zero, repair it.
+
+        A patch that exceeds its limit moves its needle downhill until it is within the margin, on
+        the atoms that it has and the best other. An overshoot steps back from the atoms whose
+        correlations exceed the level. All terms but the size are from before the repair.
+        """
+        xp, observed = self.xp, self._patches(pair.observed) * self.xp.sign(pair.limits)
+        errors = observed * self._errors(pair.codes, shift)
+        correlations = self.atoms @ (self.padded.own * pair.errors + self._patches(others))
+        correlations = correlations * self.has_needle
+        misfit, strength = self._squares(errors), self._squares(pair.errors)
+        slopes = (self.atoms @ errors) * self.has_needle
+        moves = (pair.codes != 0) | (xp.abs(slopes) >= self._largest(slopes))
+        direction = slopes * xp.astype(moves & (misfit > pair.limits), slopes.dtype)
+        excess = correlations - xp.maximum(xp.minimum(correlations, level), -level)
+        change, retreat = (observed * (self.atoms.T @ each) for each in (direction, excess))
+        descent, curvature = self._squares(direction), self._squares(change)
+        room = descent**2 - curvature * (misfit - pair.limits * (1 - pair.margin))
+        length = divide(descent - xp.sqrt(xp.clip(room, min=0.0)), curvature)
+        rate = xp.sign(level) / (self.padded.own + self.padded.shared)
+        pair.codes[...] -= rate * length * direction
+        pair.errors[...] -= rate * divide(self._squares(excess), self._squares(retreat)) * retreat
+        size = xp.sum(xp.abs(pair.codes), axis=1, keepdims=True)
+        return NeedleTerms(size, misfit, strength, self._largest(correlations))
 
     def scale_duals(self, state: State, factor: Array) -> None:
         """Multiply both scaled duals, and leave the copies as they are."""
         state.errors[...] += (factor - 1) * self._overshoot(state)
         state.codes[...] += (factor - 1) * (state.codes - self._sparse(state))
+
+    def _squares(self, columns: Array) -> Array:
+        return self.xp.sum(columns * columns, axis=1, keepdims=True)
+
+    def _largest(self, columns: Array) -> Array:
+        return self.xp.max(self.xp.abs(columns), axis=1, keepdims=True)
 
     def _patches(self, signals: Array) -> Array:
         return extract_patches(signals, self.padded.patches)
@@ -116,7 +140,7 @@ class LocalSteps:
 
     def _overshoot(self, state: State) -> Array:
         xp, seen, limits = self.xp, state.errors * self._patches(state.observed), state.limits
-        norms = xp.sqrt(xp.sum(seen * seen, axis=1, keepdims=True))
+        norms = xp.sqrt(self._squares(seen))
         outside = xp.maximum(norms - xp.sqrt(limits * (1 - state.margin)), xp.zeros_like(norms))
         seen *= divide(outside * xp.sign(limits), norms)
         return seen
