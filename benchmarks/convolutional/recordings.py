@@ -5,10 +5,14 @@ Beats are scored against the MIT-BIH database's own annotations, within 150 ms.
 
 import argparse
 import itertools
+import time
 import warnings
 
 import numpy as np
 import scipy.signal
+import sleepecg
+from sklearn.decomposition import MiniBatchDictionaryLearning
+from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
 from sklearn_csc.datasets import make_convolutional_signals
@@ -20,10 +24,15 @@ RECORDS = (100, 106, 119, 208)
 KINDS = ("spikes", "steps", "bursts", "trials")
 
 
+def read_lead(args, record):
+    lead = record["signal"][args.lead]
+    return lead + np.random.default_rng(0).normal(0, args.noise, len(lead))
+
+
 def fit_ecg(args, number, n_atoms, **arguments):
     """Return the record, its filtered lead, and a learner of atoms of 0.6 s."""
     record = np.load(data_path(args.data, f"mitbih_{number}.npz"))
-    X = HighPassFilter(0.03 * record["fs"]).fit_transform(record["signal"][[args.lead]])
+    X = HighPassFilter(0.03 * record["fs"]).fit_transform([read_lead(args, record)])
     learner = ConvDictionaryLearning(n_atoms, int(0.6 * record["fs"]), random_state=0, **arguments)
     return record, X, learner.fit(X)
 
@@ -34,16 +43,54 @@ def nearest_events(found, record):
     return nearest, np.abs(found[nearest] - record["beats"]) <= 0.15 * record["fs"]
 
 
+def f1_score(found, record):
+    nearest, is_near = nearest_events(found, record)
+    return f"{2 * len(set(nearest[is_near])) / (len(found) + len(nearest)):.4f}"
+
+
 def beats(args):
-    print_header("record", *(f"F1, n_components={n_atoms}" for n_atoms in range(1, 5)))
+    print_header("record", *(f"F1, n_components={n}" for n in range(1, 5)), "sleepecg")
     for number in RECORDS:
         scores = []
         for n_atoms in range(1, 5):
             record, X, learner = fit_ecg(args, number, n_atoms)
-            found = learner.find_events(X).position
-            nearest, is_near = nearest_events(found, record)
-            scores.append(f"{2 * len(set(nearest[is_near])) / (len(found) + len(nearest)):.4f}")
-        print_row(number, *scores)
+            scores.append(f1_score(learner.find_events(X).position, record))
+        found = sleepecg.detect_heartbeats(read_lead(args, record), float(record["fs"]))
+        print_row(number, *scores, f1_score(found, record))
+
+
+def patches(args):
+    """The demo's comparison on five minutes of each record, with three settings of the peer."""
+    print_header("record", "learner", "atoms", "CPU seconds", "non-zeros", "variance explained")
+    for number in RECORDS:
+        record = np.load(data_path(args.data, f"mitbih_{number}.npz"))
+        rate = int(record["fs"])
+        lead = np.float32([read_lead(args, record)[: 300 * rate]])
+        train, test = HighPassFilter(0.03 * rate).fit_transform(lead).reshape(2, 1, -1)
+        length = int(0.4 * rate)
+        ours = ConvDictionaryLearning(3, length, random_state=0)
+        ours.fit(train).transform(test)  # Loads the kernels.
+        contestants = [(ours, train, test)]
+        for n_atoms, step in [(48, 20), (144, 20), (432, 10)]:
+            peer = MiniBatchDictionaryLearning(
+                n_atoms,
+                alpha=ours.alpha_,
+                max_iter=1,
+                batch_size=64,
+                fit_algorithm="cd",
+                transform_algorithm="lasso_cd",
+                random_state=0,
+            )
+            windows = np.lib.stride_tricks.sliding_window_view(train[0], length)[::step]
+            contestants.append((peer, windows, test.reshape(-1, length)))
+        for model, seen, unseen in contestants:
+            start = time.process_time()
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                codes = model.fit(seen).transform(unseen)
+            seconds = time.process_time() - start
+            share = 1 - np.sum((unseen - model.inverse_transform(codes)) ** 2) / np.sum(unseen**2)
+            name, n_atoms = type(model).__name__, len(model.components_)
+            print_row(number, name, n_atoms, seconds, np.count_nonzero(codes), f"{share:.1%}")
 
 
 def ventricular(args):
@@ -107,11 +154,12 @@ def rat(args):
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (beats, ventricular, planted, rat)}
+    tasks = {task.__name__: task for task in (beats, patches, ventricular, planted, rat)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=tasks, nargs="+")
     parser.add_argument("--data")
     parser.add_argument("--lead", type=int, default=0)
+    parser.add_argument("--noise", type=float, default=0, help="added white noise, in mV")
     arguments = parser.parse_args()
     for name in arguments.what:
         tasks[name](arguments)

@@ -101,6 +101,17 @@ def test_the_default_threshold_parts_events_from_noise_and_ignores_a_huge_one():
     assert len(coder.find_events(data).atom) == pytest.approx(n_planted, rel=0.05)
 
 
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_noise_that_exceeds_alpha_is_no_event(rng, unit):
+    peaks = np.arange(50, 6000, 100) + rng.integers(-30, 30, 60)
+    data = unit * (
+        series(6000, [(0, peak, 1.0) for peak in peaks]) + rng.normal(0, 0.12, (1, 6000))
+    )
+    coder = ConvolutionalSparseCoder(waves()).fit(data)
+    assert len(coder.find_events(data, threshold=0).position) > 2 * len(peaks)
+    np.testing.assert_allclose(coder.find_events(data).position, peaks, atol=8)
+
+
 def test_in_a_rhythm_a_weak_wave_after_each_beat_is_no_event_but_a_weak_beat_is():
     beats = [(0, peak, 0.25 if peak == 1050 else 1.0) for peak in range(50, 3000, 100)]
     data = series(3000, beats + [(1, peak + 35, 0.09) for _, peak, size in beats if size == 1])[

@@ -9,11 +9,13 @@ import scipy.sparse
 
 from ..._base.arguments import check_number
 from ..._base.axes import n_long_axes
+from ..._optim.noise import noise_level
 from ..._runtime.arrays import divide, sample_sum, to_host
 from ..._runtime.memory import require_memory
 from ..learning.overlaps import Overlaps
 from ..model.peaks import Coefficients, at_peaks, atom_peaks
-from ..objective.problems import Problem
+from ..objective.problems import PenalizedProblem, Problem
+from ..working_set.synthesis import synthesize
 from .event_kernel import Neighbourhood, merge, strengths_of
 
 _NO_PERIOD = 2**60
@@ -25,6 +27,8 @@ _ORDINARY_ALPHAS = 10
 _CUTS, _CUTS_IN_A_RHYTHM = (0.04, 0.3), (0.04, 0.1)
 _CLEAR = 0.1
 _BANDWIDTH = 0.3
+_NOISE_DEVIATIONS = 5
+"""An event of pure noise is the best of many shifts and atoms, merged, so four are too few."""
 
 # A rhythm. Events at random times have a spread of 1.6.
 _FEWEST_INTERVALS = 12
@@ -83,7 +87,9 @@ def list_events(
     alpha = np.max(getattr(problem, "alpha", 0.0))
     ordinary = float(_ORDINARY_ALPHAS * divide(alpha, np.sqrt(sample_sum(atoms**2).max())))
     found, length = _merge(codes, atoms, problem, np.maximum(usual / 2, 1)), usual.max()
-    period = _steady_period(found, ordinary) if n_long_axes(spatial) == 1 else None
+    floors = _noise_floors(codes, problem)
+    clear = _take(found, np.abs(found.value) > floors[found.atom])
+    period = _steady_period(clear, ordinary) if n_long_axes(spatial) == 1 else None
     if period is not None:
         atoms, owner = _split_pairs(atoms, max(_PAIR_SHARE * period, _PAIR_SPAN * length))
         size = math.prod(problem.code_shape[1:])
@@ -100,6 +106,7 @@ def list_events(
     if threshold is None:
         strengths, cuts = np.abs(found.value), _CUTS if period is None else _CUTS_IN_A_RHYTHM
         kept = _stand_out(strengths, _typical(strengths, ordinary), cuts)
+        kept &= strengths > floors[owner[found.atom]]
     else:
         kept = np.abs(amplitude) >= threshold
     kept &= np.all((found.position >= 0) & (found.position < spatial), axis=1)
@@ -123,6 +130,22 @@ def _merge(
         own = found.atom[part], found.position[part], found.value[part], near
         strengths[part] = merge(np.argsort(-np.abs(strengths_of(*own)), kind="stable"), *own)
     return _take(found._replace(value=strengths), strengths != 0)
+
+
+def _noise_floors(codes: scipy.sparse.csr_array, problem: Problem) -> np.ndarray:
+    """Return, for each atom, the strength that white noise can reach after alpha has shrunk it.
+
+    The noise is measured in the residual, since dense events would pass for noise in the signals.
+    """
+    if not isinstance(problem, PenalizedProblem) or codes.nnz == 0:
+        return np.zeros(problem.code_shape[0])
+    atoms = to_host(problem.atoms)
+    model = synthesize(codes.astype(atoms.dtype), atoms, problem.spatial, problem.boundary)
+    residuals = to_host(problem.signals) - model
+    levels = np.array([noise_level(residuals[:, [channel]]) for channel in range(atoms.shape[1])])
+    energies = np.square(atoms, dtype=np.float64).reshape(*atoms.shape[:2], -1).sum(axis=2)
+    excess = _NOISE_DEVIATIONS * np.sqrt(energies @ levels**2) - np.max(problem.alpha)
+    return divide(excess, np.sqrt(energies.sum(axis=1)))
 
 
 def _typical(strengths: np.ndarray, ordinary: float) -> float:
