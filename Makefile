@@ -1,10 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+TORCH ?= torch==2.13.0
 BIN = $(VENV)/bin
 
-PICTURES = $(patsubst examples/%.py,output/%.png,$(wildcard examples/*.py))
-
-.PHONY: demo test lint docs install-check cupy-check clean
+.PHONY: demo test lint docs install-check cupy-check torch-check clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -17,12 +16,8 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(VENV)/.docs $(PICTURES)
+docs: $(VENV)/.docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning docs build/html
-
-output/%.png: examples/%.py | $(VENV)/.docs
-	MPLBACKEND=Agg $(BIN)/python $<
-	test -f $@
 
 install-check:
 	$(PYTHON) .ci/install.py $(INSTALL_OPTIONS)
@@ -33,8 +28,14 @@ cupy-check:
 	.venv-cupy/bin/python -m pip install --quiet --editable ".[cuda12]" pytest hypothesis
 	.venv-cupy/bin/python -m pytest tests/runtime/test_cupy_calls.py
 
+# PyTorch is too large for the extra `test`.
+torch-check:
+	$(PYTHON) -m venv .venv-torch
+	.venv-torch/bin/python -m pip install --quiet --editable . pytest hypothesis "$(TORCH)"
+	.venv-torch/bin/python -m pytest -k torch $$(grep -rlw on_device tests --include "test_*.py")
+
 clean:
-	rm -rf $(VENV) .venv-cupy build output docs/generated *.egg-info
+	rm -rf $(VENV) .venv-cupy .venv-torch build output examples/output docs/generated *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,14 +1,16 @@
-"""Sphinx settings. `make docs` runs the examples first, for the gallery's pictures."""
+"""Sphinx settings. The build runs every example, for the gallery."""
 
-import ast
 import re
-from pathlib import Path
-
-ROOT = Path(__file__).parent.parent
 
 project = "sklearn_csc"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
 html_theme = "furo"
+html_title = project
 default_role = "code"
 myst_heading_anchors = 3
 autodoc_typehints = "none"
@@ -17,21 +19,25 @@ autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator,LinearOperator,tuple",
 }
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "generated/gallery",
+    "filename_pattern": r"\.py",
+    "within_subsection_order": "FileNameSortKey",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "abort_on_example_error": True,
+    "parallel": 2,
+}
 
 
-def gallery_entry(script):
-    title, _, summary = ast.get_docstring(ast.parse(script.read_text())).partition("\n")
-    return (
-        f"## {title.rstrip('.')}\n{summary}\n\n![{title}](../../output/{script.stem}.png)\n\n"
-        f"```{{literalinclude}} ../../examples/{script.name}\n:caption: "
-        f"examples/{script.name}\n```\n"
+def link_to_gallery(app, docname, source):
+    """Turn links to the examples' scripts, which suit a git host, into links to their pages."""
+    source[0] = re.sub(
+        r"\(\.\./[./]*examples/(\w+)\.py\)", r"(/generated/gallery/\1.rst)", source[0]
     )
-
-
-generated = ROOT / "docs" / "generated"
-generated.mkdir(exist_ok=True)
-entries = map(gallery_entry, sorted(ROOT.glob("examples/*.py")))
-(generated / "gallery.md").write_text("\n".join(["# Gallery\n", *entries]))
+    source[0] = source[0].replace("(../examples)", "(/generated/gallery/index.rst)")
 
 
 def escape_starred_axes(app, what, name, obj, options, lines):
@@ -47,5 +53,6 @@ def skip_scikit_learn(app, what, name, obj, skip, options):
 
 
 def setup(app):
+    app.connect("source-read", link_to_gallery)
     app.connect("autodoc-skip-member", skip_scikit_learn)
     app.connect("autodoc-process-docstring", escape_starred_axes)

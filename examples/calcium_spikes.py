@@ -1,4 +1,6 @@
-"""Deconvolve a calcium trace
+"""
+Deconvolve a calcium trace
+==========================
 
 A neuron's spikes show in its fluorescence as sharp rises that decay slowly, on an unknown baseline.
 With the decay as the only atom, the code is the spike train. This trace is simulated, so that the

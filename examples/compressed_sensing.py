@@ -1,4 +1,6 @@
-"""Compressed sensing of the Shepp-Logan phantom
+"""
+Compressed sensing of the Shepp-Logan phantom
+=============================================
 
 Twelve lines of the Fourier plane hold under 5 % of the phantom's coefficients. Back-projection
 smears the image and total variation blurs it, while reweighting finds it exactly.

@@ -1,4 +1,6 @@
-"""Deblurring a colour photograph
+"""
+Deblurring a colour photograph
+==============================
 
 The camera moved along a known path during the exposure, and the sensor added noise. Total variation
 undoes the blur of each colour, and is told nothing about the noise.

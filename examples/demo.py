@@ -1,59 +1,86 @@
-"""Restore a photograph with half of its pixels hidden
+"""
+Learn the shapes of heartbeats
+==============================
 
-The atoms are learned from the damaged photograph itself. NaN marks the hidden pixels.
+Three atoms are learned, without labels, from the first half of a five-minute ECG. The second half
+is then coded as a sum of a few shifted copies of them. scikit-learn's dictionary learning does the
+same job on windows of the same length, with the same penalty. It needs an atom for every position
+that a beat can take in a window.
+
+The recording is part of record 208 of the MIT-BIH Arrhythmia Database, as shipped with sleepecg.
 """
 
 import time
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import skimage.data
-from scipy.ndimage import gaussian_filter
-from skimage.metrics import peak_signal_noise_ratio
+import sleepecg
+from sklearn.decomposition import MiniBatchDictionaryLearning
+from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
-from sklearn_csc.plot import plot_atoms
+from sklearn_csc import ConvDictionaryLearning
+from sklearn_csc.preprocessing import HighPassFilter
 
-photo = (skimage.data.astronaut()[:256, 90:346] / 255).astype(np.float32)
-seen = np.random.default_rng(0).random((*photo.shape[:2], 1)) < 0.5
+ecg, rate = sleepecg.get_toy_ecg()
+train, test = HighPassFilter(0.03 * rate).fit_transform(np.float32([ecg])).reshape(2, 1, -1)
+length = int(0.4 * rate)
 
-# Sparse codes model detail. The shading comes from a local average of the pixels that are left.
-blur = (3, 3, 0)
-shading = gaussian_filter(photo * seen, blur) / gaussian_filter(seen.astype(np.float32), blur)
-detail = np.where(seen, photo - shading, np.nan)[None]
-layout = {"channel_axis": -1, "allow_nan": True, "n_jobs": -1}
 
-print("Warming up; the very first run compiles the kernels.")
-ConvDictionaryLearning(2, (8, 8), max_iter=1, tol=0, **layout).fit(detail[:, :16, :16])
+def learn_and_code(name, model, train, test):
+    start = time.perf_counter()
+    codes = model.fit(train).transform(test)
+    seconds = time.perf_counter() - start
+    explained = 1 - np.sum((test - model.inverse_transform(codes)) ** 2) / np.sum(test**2)
+    n_atoms, n_nonzeros = len(model.components_), np.count_nonzero(codes)
+    print(f"{name:14}{n_atoms:7}{n_nonzeros:11}{explained:20.1%}{seconds:9.2f}")
+    return codes
 
-start = time.perf_counter()
-learner = ConvDictionaryLearning(36, (8, 8), alpha=0.25, tol=1e-3, random_state=0, **layout)
-learner.fit(detail)
-print(f"Learned {len(learner.components_)} atoms in {time.perf_counter() - start:.2f} s.")
 
-start = time.perf_counter()
-coder = ConvolutionalSparseCoder(learner.components_, alpha=0.03, tol=1e-2, **layout).fit(detail)
-restored = np.where(seen, photo, np.clip(shading + coder.predict(detail)[0], 0, 1))
-seconds = time.perf_counter() - start
-psnr = peak_signal_noise_ratio(photo, restored)
-baseline = peak_signal_noise_ratio(photo, np.where(seen, photo, shading))
-print(
-    f"Restored in {seconds:.2f} s: PSNR {psnr:.1f} dB, against {baseline:.1f} dB for the shading "
-    "alone."
+print("Warming up. The very first run compiles the kernels.\n", flush=True)
+learner = ConvDictionaryLearning(3, length, random_state=0)
+learner.fit(train).transform(test)
+
+print(f"{'':14}  atoms  non-zeros  variance explained  seconds")
+codes = learn_and_code("sklearn_csc", learner, train, test)
+rival = MiniBatchDictionaryLearning(
+    length,
+    alpha=learner.alpha_,
+    max_iter=1,
+    batch_size=64,
+    fit_algorithm="cd",
+    transform_algorithm="lasso_cd",
+    random_state=0,
 )
+windows = np.lib.stride_tricks.sliding_window_view(train[0], length)[::20]
+with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    learn_and_code("scikit-learn", rival, windows, test.reshape(-1, length))
 
-figure, axes = plt.subplots(1, 4, figsize=(13, 3.7), layout="constrained")
-panels = {
-    "Half of the pixels": photo * seen,
-    f"Restored: {psnr:.1f} dB": restored,
-    "Original": photo,
-}
-for ax, (title, image) in zip(axes[[0, 2, 3]], panels.items(), strict=True):
-    ax.imshow(image)
-    ax.set_title(title)
-    ax.set_axis_off()
-plot_atoms(learner, ax=axes[1]).set_title("Atoms learned from them")
+# A row for each atom: its shape on the left, and its activations on the right.
+figure, axes = plt.subplots(
+    4, 2, sharex="col", figsize=(10, 5), width_ratios=(1, 7), layout="constrained"
+)
+seconds = np.arange(test.shape[1]) / rate
+axes[0, 0].set_axis_off()
+axes[0, 1].plot(seconds, test[0], color="0.7", linewidth=2, label="filtered ECG")
+axes[0, 1].plot(seconds, learner.predict(test)[0], "k", linewidth=0.8, label="model")
+axes[0, 1].set(title="The signal is a sum of shifted atoms", ylabel="mV", ylim=(-0.7, 2.1))
+axes[0, 1].legend(loc="upper right", ncols=2, frameon=False, borderpad=0)
+activations = codes.reshape(learner.code_shape_)
+for k, (left, right) in enumerate(axes[1:]):
+    sign = np.sign(activations[k].sum())  # An atom and its activations can swap signs together.
+    atom, where = sign * learner.components_[k], np.flatnonzero(activations[k])
+    peaks = (where - (length - 1) + np.abs(atom).argmax()) / rate
+    left.plot(np.arange(length) / rate, atom, color=f"C{k}")
+    left.set(ylabel=f"atom {k}", yticks=[])
+    right.axhline(0, color="0.8", linewidth=0.8)
+    right.vlines(peaks, 0, sign * activations[k, where], color=f"C{k}", linewidth=2)
+    right.set_ylim(-0.5, 3.2)
+axes[1, 0].set_title("Atoms")
+axes[1, 1].set_title("Activations: where each atom occurs, and how strongly")
+axes[3, 0].set_xlabel("time (s)")
+axes[3, 1].set(xlabel="time (s)", xlim=(72, 80))
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/demo.png", dpi=100)
-print("Wrote output/demo.png")
+print("\nWrote output/demo.png")

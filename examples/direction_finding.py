@@ -1,4 +1,6 @@
-"""Locating sources with an antenna array
+"""
+Locating sources with an antenna array
+======================================
 
 Sixteen sensors take 16 snapshots of three sources. Each direction on a one-degree grid is a block
 of unknowns, and few are active. Two of the sources are too close for a beamformer to tell apart.

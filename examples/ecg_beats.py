@@ -1,4 +1,6 @@
-"""From a raw ECG to a table of heartbeats
+"""
+From a raw ECG to a table of heartbeats
+=======================================
 
 Three atoms, learned without labels from five minutes of ECG, become the kinds of beat, and
 ``find_events`` lists when each occurred. The recording is part of MIT-BIH record 208, as shipped
@@ -24,8 +26,8 @@ print("time (s)  atom  amplitude")
 for position, atom, amplitude in zip(beats.position[:8], beats.atom, beats.amplitude, strict=False):
     print(f"{position / rate:8.2f}  {atom:4}  {amplitude:9.2f}")
 print(f"{len(beats.position)} beats, {len(beats.position) / len(ecg) * rate * 60:.0f} a minute.")
-for atom, share in enumerate(learner.explained_variance_ratio_):
-    print(f"Atom {atom} has {np.sum(beats.atom == atom)} beats, and explains {share:.0%}.")
+for atom, explained in enumerate(learner.explained_variance_ratio_):
+    print(f"Atom {atom} has {np.sum(beats.atom == atom)} beats, and explains {explained:.0%}.")
 
 figure, (left, right) = plt.subplots(
     1, 2, width_ratios=[1, 4], figsize=(12, 4), layout="constrained"

@@ -1,4 +1,6 @@
-"""Learn atoms from photographs
+"""
+Learn atoms from photographs
+============================
 
 Edges and ridges emerge from four high-passed crops, and code a photograph that was not among them.
 """

@@ -1,7 +1,11 @@
-"""Three ways to share out a sparse code
+"""
+Compare the l1 norm with the mixed norms
+========================================
 
-The lasso spends coefficients where the contrast is. The l1,inf penalty levels the stripes' l1
-norms, and the patch constraint levels the patches' errors.
+One photograph is coded under three objectives. The top row shows the l1 norm of the coefficients
+that reach each 8x8 patch, which are called its stripe, and the bottom row each patch's error. The
+lasso puts its coefficients where the contrast is high. The l1,inf penalty evens out the top row,
+and the patch constraint evens out the bottom row.
 """
 
 from pathlib import Path
@@ -25,9 +29,9 @@ coders = {
 figure, axes = plt.subplots(2, 3, figsize=(11, 6.5), layout="constrained")
 for (name, coder), (top, bottom) in zip(coders.items(), axes.T, strict=True):
     codes = coder.fit_transform(X)
-    masses = abs(codes).reshape(coder.code_shape_).sum(axis=0)
+    magnitudes = abs(codes).reshape(coder.code_shape_).sum(axis=0)
     squares = (X - coder.inverse_transform(codes))[0] ** 2
-    figure.colorbar(top.imshow(convolve2d(masses, np.ones((15, 15)), "valid"), vmin=0))
+    figure.colorbar(top.imshow(convolve2d(magnitudes, np.ones((15, 15)), "valid"), vmin=0))
     figure.colorbar(bottom.imshow(convolve2d(squares, np.ones((8, 8)) / 64, "valid"), vmin=0))
     top.set(title=f"{name}: stripes' l1 norms", xticks=[], yticks=[])
     bottom.set(title=f"{name}: patches' errors", xticks=[], yticks=[])

@@ -1,8 +1,10 @@
-"""Learn from many channels among artefacts
+"""
+Learn from many channels among artefacts
+========================================
 
 Three sources, each a pattern over 48 sensors times a waveform, are simulated in noise. A few
-sensor jumps and one bad trial are enough to capture the atoms, and ``fit`` says so. With
-``contamination="auto"`` it leaves them out and finds the sources.
+sensor jumps and one bad trial are so loud that the atoms learn them instead, and ``fit`` warns of
+that. With ``contamination="auto"`` it leaves them out and finds the sources.
 """
 
 import warnings
@@ -42,7 +44,7 @@ X[7] += 0.5 * rng.standard_normal(X[7].shape)
 settings = {"rank1": True, "channel_axis": 1, "random_state": 0}
 with warnings.catch_warnings(record=True, action="always") as caught:
     plain = ConvDictionaryLearning(3, 60, **settings).fit(X)
-print("Left at zero:", caught[0].message)
+print("With contamination=0:", caught[0].message)
 robust = ConvDictionaryLearning(3, 60, contamination="auto", **settings).fit(X)
 outliers, events = robust.find_outliers(X), robust.find_events(X)
 is_clean = ~outliers[events.sample, events.position]

@@ -1,4 +1,6 @@
-"""An MRI image with phase, from six coils
+"""
+An MRI image with phase, from six coils
+=======================================
 
 The scan skips two thirds of the lines of k-space, and is noisy. Each coil sees the image through
 its own smooth, complex gain. Total variation of the complex image fills in what is missing, with a

@@ -1,8 +1,10 @@
-"""Recovery against stripe sparsity, with its guarantee
+"""
+Recovery against stripe sparsity, with its guarantee
+====================================================
 
 What decides whether a convolutional code can be recovered is not how many non-zeros it has, but
-how many crowd into one stripe. Below a limit set by the atoms' coherence, OMP and basis pursuit
-cannot fail. In practice they succeed well beyond it.
+how many overlap in one place, a stripe. Below a limit set by the atoms' coherence, OMP and basis
+pursuit cannot fail. In practice they succeed well beyond it.
 """
 
 from pathlib import Path

@@ -1,4 +1,6 @@
-"""Denoise, inpaint and separate photographs
+"""
+Denoise, inpaint and separate photographs
+=========================================
 
 Each task is one call on the raw image, with no setting beyond the channel axis.
 """

@@ -1,4 +1,6 @@
-"""Error by layer of the unfolded block-sparse networks
+"""
+Error by layer of the unfolded block-sparse networks
+====================================================
 
 Fifteen signals that share a sparse support are measured through a 32 x 128 Gaussian matrix. Each
 network of Hauffen, Jung and Mücke (2022) trains for a moment on 200 pairs. Its six layers are then
