@@ -31,8 +31,8 @@ cupy-check:
 # PyTorch is too large for the extra `test`.
 torch-check:
 	$(PYTHON) -m venv .venv-torch
-	.venv-torch/bin/python -m pip install --quiet --editable . pytest hypothesis "$(TORCH)"
-	.venv-torch/bin/python -m pytest -k torch $$(grep -rlw on_device tests --include "test_*.py")
+	.venv-torch/bin/python -m pip install --quiet --editable ".[test]" "$(TORCH)"
+	.venv-torch/bin/python -m pytest -k torch
 
 clean:
 	rm -rf $(VENV) .venv-cupy .venv-torch build output examples/output docs/generated *.egg-info
