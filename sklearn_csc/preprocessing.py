@@ -122,9 +122,10 @@ _PARAMETERS = """
 
 
 class HighPassFilter(_LocalFilter):
-    __doc__ = f"""Subtract the local mean, so that atoms are not spent on trends and shading.
+    __doc__ = f"""Subtract the local mean, so that atoms need not model trends and shading.
 
-    The low frequencies are ``X - transform(X)``.
+    The low frequencies are ``X - transform(X)``. For a series with ``rate`` time points a second,
+    ``sigma=0.19 * rate / f`` halves the amplitude at ``f`` hertz.
     {_PARAMETERS}"""
 
     def _filter(self, signals: Array, sigma: Sigma) -> Array:

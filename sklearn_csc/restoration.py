@@ -48,8 +48,8 @@ def denoise(
 ) -> Array:
     """Remove white noise, and fill in any entries that are NaN or masked.
 
-    Every patch is coded sparsely under orthonormal atoms, and the results are averaged. That pilot
-    then guides Wiener filters on groups of similar patches.
+    Every patch is coded sparsely under orthonormal atoms, and the results are averaged. That first
+    estimate then guides Wiener filters on groups of similar patches.
 
     Parameters
     ----------
@@ -114,8 +114,8 @@ def inpaint(
     """Fill in the entries that are NaN or masked, leaving the others exactly as they are.
 
     A smooth interpolation is refined by coding every patch sparsely, under a falling threshold,
-    and then by what similar patches hold. Holes that are much wider than an atom stay smooth
-    inside. The time follows the holes, and not the size of ``x``.
+    and then from groups of similar patches. Holes that are much wider than an atom stay smooth
+    inside. The time depends on the holes, and not on the size of ``x``.
 
     Parameters
     ----------
@@ -175,7 +175,7 @@ def separate_cartoon_texture(
 
         0.5 * ||x - cartoon - D z||^2 + alpha * penalty(z) + tv_weight * TV(cartoon)
 
-    The problem is not convex, and the rounds are counted, not certified.
+    The problem is not convex, so a fixed number of rounds is run.
 
     Parameters
     ----------

@@ -9,9 +9,9 @@ from .._optim.gcv import (
     PERTURBATION,
     Residual,
     draw_probes,
-    judge,
     minimise_gcv,
     representatives,
+    summarize_residuals,
 )
 from .._optim.solution import Solution, Status
 from .._optim.stopping import take_samples
@@ -166,6 +166,6 @@ def cross_validate(lasso: Lasso, measurements: Array) -> float:
                 problem, both, accelerated=True, tol=-1, start=signals, **limits
             ).estimate
             residuals = in_double(both) - on_rows(linear.forward, in_double(signals))
-            yield judge(residuals, in_double(probes), size)
+            yield summarize_residuals(residuals, in_double(probes), size)
 
     return minimise_gcv(fits, 0.15 * largest, _SCORE_SLACK)[0]

@@ -10,9 +10,9 @@ from .._optim.gcv import (
     PERTURBATION,
     Residual,
     draw_probes,
-    judge,
     minimise_gcv,
     representatives,
+    summarize_residuals,
 )
 from .._optim.noise import noise_level, white_noise
 from .._optim.stopping import take_samples
@@ -57,19 +57,21 @@ class _Trial:
         data = Data(xp.concat([values, values + size * self.probes]), xp.concat([floor, floor]))
         settings = self.settings._replace(alpha=alpha, tol=1e-6)
 
-        def judged(signals: Array) -> Residual:
-            return judge(data.values - self.system.measure(signals), self.probes, size)
+        def summarize(signals: Array) -> Residual:
+            return summarize_residuals(
+                data.values - self.system.measure(signals), self.probes, size
+            )
 
         if isinstance(self.system, BandedSystem):
             found = interior_point(self.system, data, settings)
-            yield judged(unpack(found.estimate, self.system.analysis.shape[1])[0])
+            yield summarize(unpack(found.estimate, self.system.analysis.shape[1])[0])
             return
         method = AcceleratedADMM(self.system, settings, n_admm_steps=2)
         state = method.start(data, self._state)
         while True:
             for _ in range(_ROUND):
                 self._state = state = method.step(state)
-            yield judged(method.signals(state))
+            yield summarize(method.signals(state))
 
 
 def cross_validate(

@@ -19,7 +19,7 @@ _MOST_TAPS = 32
 _MOST_BANDWIDTH = 100
 
 
-class Bands(NamedTuple):
+class BandedOperators(NamedTuple):
     """Two operators as sparse matrices, and an order in which their saddle point is banded."""
 
     gram: scipy.sparse.coo_array
@@ -30,7 +30,7 @@ class Bands(NamedTuple):
     width: int
 
 
-def find_bands(measurement: LinearMap, analysis: Analysis) -> Bands | None:
+def find_bands(measurement: LinearMap, analysis: Analysis) -> BandedOperators | None:
     """Return the bands of two operators on the host, or ``None`` if they are not narrow."""
     if (rows := _as_sparse(analysis)) is None or (sensing := _as_sparse(measurement)) is None:
         return None
@@ -39,7 +39,7 @@ def find_bands(measurement: LinearMap, analysis: Analysis) -> Bands | None:
     places = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     first, second = pattern.nonzero()
     width = int(np.abs(places[first] - places[second]).max(initial=0))
-    return Bands(gram, rows, places, width) if width <= _MOST_BANDWIDTH else None
+    return BandedOperators(gram, rows, places, width) if width <= _MOST_BANDWIDTH else None
 
 
 def _as_sparse(linear: LinearMap) -> scipy.sparse.coo_array | None:
@@ -68,7 +68,7 @@ class BandedSystem(GeneralSystem):
     """
 
     def __init__(
-        self, measurement: LinearMap, analysis: Analysis, cutoff: float, bands: Bands
+        self, measurement: LinearMap, analysis: Analysis, cutoff: float, bands: BandedOperators
     ) -> None:
         super().__init__(measurement, analysis, cutoff)
         self._bands = bands

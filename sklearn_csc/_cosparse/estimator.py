@@ -65,8 +65,8 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         ``signal_shape``.
     solver : {"l1", "gap", "reweighted"}, default="l1"
         ``"l1"`` minimises ``||A x||_1``, a convex problem, with a certificate. ``"gap"`` is Greedy
-        Analysis Pursuit (Nam et al., 2013). ``"reweighted"`` is a soft relative of it, which needs
-        the fewest measurements.
+        Analysis Pursuit (Nam et al., 2013). ``"reweighted"`` lowers the weights of large rows
+        in place of dropping them, and needs the fewest measurements.
     alpha : float or "auto", default=None
         Zero is the exact fit. Otherwise the penalty is ``alpha * ||A x||_1`` for ``"l1"``,
         ``alpha / 2`` times the squared coefficients on the cosupport for ``"gap"``, and
@@ -74,7 +74,8 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         good value. With neither ``alpha`` nor ``max_error`` the fit is exact, unless
         ``measurement=None``: then ``fit`` estimates the noise in ``X`` and sets one of them.
         With ``"auto"`` it does so for any ``measurement``, by generalised cross-validation: use
-        this for noisy measurements. An exact fit that is hopeless is refused, unless ``alpha=0``.
+        this for noisy measurements. An exact fit that would only magnify noise, or take very long,
+        is refused unless ``alpha=0``.
     max_error : float, default=None
         The bound on each sample's squared error, about ``n_measurements`` times the noise variance.
     cosparsity : int, default=None

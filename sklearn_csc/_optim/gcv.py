@@ -66,7 +66,7 @@ def draw_probes(data: Array) -> Array:
     return signs * xp.astype(data != 0, signs.dtype)
 
 
-def judge(residuals: Array, probes: Array, size: float) -> Residual:
+def summarize_residuals(residuals: Array, probes: Array, size: float) -> Residual:
     """Sum up residuals: first the data's, then those with ``size`` times the probes added."""
     xp, half = namespace(residuals), probes.shape[0]
     plain, change = residuals[:half, ...], residuals[half:, ...] - residuals[:half, ...]

@@ -49,7 +49,8 @@ class RecoveryReport:
     Attributes
     ----------
     theorems : dict of int to Guarantee
-        By their numbers in the paper: 7 to 9, 12, 13 and 16 to 19.
+        By their numbers in Papyan, Sulam and Elad's "Theoretical Guarantees": 7 to 9, 12, 13
+        and 16 to 19. The last four are Theorems 3 to 6 of their "Part II".
     unique : bool
         Every other code of the noiseless signal has more non-zeros in some stripe.
     omp_recovers : bool

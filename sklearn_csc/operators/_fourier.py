@@ -191,7 +191,7 @@ def radial_lines(size: int, n_lines: int, *, symmetric: bool = True) -> np.ndarr
         Whether the lines meet at the origin, so that points come in conjugate pairs. If not, they
         meet at a corner of the origin's cell, which gives the counts of Nam et al. (2013): 3,032
         points for 12 lines at size 256, and 7,112 for 14 at 512. Such a mask tells more about a
-        real image, since a point without its conjugate gives that one away too.
+        real image, whose values at opposite frequencies are conjugates of one another.
 
     Returns
     -------

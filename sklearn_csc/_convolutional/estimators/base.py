@@ -177,7 +177,8 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
             default half an atom; in series with a steady rhythm, 0.3 of its period.
         threshold : float, optional
             The least magnitude of an event's amplitude; zero keeps all. The default drops events
-            that are faint beside the typical one in ``X``, or beside their neighbour in a rhythm.
+            that are faint beside the typical one in ``X``, beside white noise, or beside their
+            neighbour in a rhythm.
 
         Returns
         -------

@@ -106,7 +106,7 @@ class Objective(NamedTuple):
             penalty = ElasticNet(weights, positive, float(self.l1_ratio))
         return data.recast(SparseProblem, penalty=penalty, loss=self._loss(self.huber_threshold))
 
-    def pull(self, signals: Array) -> Array:
+    def gradient_at_zero(self, signals: Array) -> Array:
         """Return the loss's gradient at zero codes: the signals, perhaps centred and clipped."""
         loss, xp = self._loss(self.threshold_for(signals)), namespace(signals)
         if loss.is_squared:

@@ -20,7 +20,7 @@ channel_axis : int, optional
 signal_shape : tuple of int, optional
     Read flat rows as samples of this shape, which includes any channel axis.
 allow_nan : bool, default=False
-    Treat NaN as a missing entry, which the data term leaves out.
+    Treat NaN as a missing entry, which does not count in the error.
 pooling : {"max", "mean", "stats"}, optional
     Make ``transform`` return, for each atom, its largest or mean magnitude, or the maximum,
     mean and active fraction of each sign. NaN margins are cut away first.

@@ -50,7 +50,7 @@ class ConvolutionalFeatures(TransformerMixin, Estimator):
         Each gives 24 features. Time grows in proportion, in steps of 16 dictionaries.
     alpha_ratio : float, default=0.4
         Each dictionary's alpha, over the norm of a patch of its view. The dictionaries take that
-        norm at different quantiles. Larger values give sparser codes, sooner.
+        norm at different quantiles. Larger values give sparser codes, and are faster.
     locality : float, default=0.5
         How much position matters, from 0 to 1. Windows cover between ``1 - locality`` of each
         axis and all of it. Use 0 if patterns mean the same wherever they occur.

@@ -30,8 +30,8 @@ class FixedDictionaryCoder(ConvolutionalEstimator):
         self._adopt(atoms, data, signals, shapes)
         return signals
 
-    def _pull(self, signals: Array) -> Array:
-        """Return the signals as they pull on zero codes, even before a fit."""
+    def _gradient_at_zero(self, signals: Array) -> Array:
+        """Return the loss's gradient in the residual at zero codes, even before a fit."""
         return signals
 
     def _default_atoms(self, n_channels: int, spatial: tuple[int, ...]) -> Array:

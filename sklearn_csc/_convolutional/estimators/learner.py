@@ -43,7 +43,7 @@ from .fixed_dictionary import FixedDictionaryCoder
 from .learner_start import Start, check_atom_shape, given_start, start_from_data
 from .nested_coder import configure_coder, training_solver
 from .outputs import Synthesis
-from .screening import Limits, Screen, check_contamination, explain, learn_among_outliers
+from .screening import OutlierLimits, Screen, check_contamination, explain, learn_among_outliers
 
 _WINDOW_IN_ATOMS = {1: 64, 2: 16, 3: 8}
 
@@ -57,7 +57,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         sum_x  0.5 * ||x - sum_k convolve(z_k, d_k)||^2 + alpha * ||z||_1
 
     The problem is not convex, so the atoms are a local optimum. They start as patches of the data;
-    those that drift off their support are recentred, and dead or duplicate ones are replaced.
+    those whose pattern slides to an edge are recentred, and unused or duplicate ones are replaced.
     Remove trends first, with `~sklearn_csc.preprocessing.HighPassFilter`.
 
     Parameters
@@ -96,9 +96,9 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
     taper : float, default=0.0
         The fraction of each axis over which atoms fade towards their edges (a Tukey window).
     contamination : float or "auto", default=0.0
-        Leave the stretches that the model explains worst out of the start, of ``alpha_`` and of
-        the atom updates: this fraction of the data, or those that stand out. At zero, ``fit`` warns
-        if a few such stretches have captured the atoms or alpha.
+        Ignore artefacts when choosing ``alpha_`` and learning the atoms. A number is the fraction
+        of the data to ignore: the stretches that the model explains worst. ``"auto"`` ignores
+        those that stand out. At zero, ``fit`` warns if artefacts have set the atoms or alpha.
     warm_start : bool, default=False
         Make ``fit`` go on from the fitted atoms.
     random_state : int, RandomState or Generator, optional
@@ -113,9 +113,9 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
     coder_ : coder
         The fitted coder of the learned atoms.
     explained_variance_ratio_ : array of shape (n_components,)
-        The share of the training data's sum of squares that each atom explains; together, all but
-        the residual's share. With mini-batches it is estimated from the latest twenty or so. Under
-        a coder with an intercept or Huber's loss, these are shares of that loss at zero codes.
+        The fraction of the training data's sum of squares that each atom explains. With
+        mini-batches it is estimated from the latest twenty or so. With an intercept or Huber's
+        loss, it is a fraction of that loss at zero codes.
     objective_history_ : array of shape (n_iter_,)
         The objective, summed over the training data, in each pass.
     n_iter_ : int
@@ -332,8 +332,8 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         """Adopt the first atoms, and fit the coder to them, which freezes alpha."""
         if start.atoms is None:
             constraints, n_atoms = self._constraints(start.shapes, signals), len(start.shapes)
-            felt = configure_coder(self)._pull(signals)
-            atoms = initial_atoms(felt, n_atoms, start.shape, constraints, rng)
+            gradient = configure_coder(self)._gradient_at_zero(signals)
+            atoms = initial_atoms(gradient, n_atoms, start.shape, constraints, rng)
         elif start.is_raw:
             atoms = self._constraints(start.shapes, start.atoms).admit(start.atoms, rng)
         else:
@@ -371,13 +371,13 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         atom_shape = tuple(channels_first(self.components_, self.channel_axis).shape[2:])
         return Screen(signals, atom_shape, self._as_fitted("contamination"))
 
-    def _keep_limits(self, limits: Limits | None) -> None:
+    def _keep_limits(self, limits: OutlierLimits | None) -> None:
         """As plain numbers, which pickle and belong to no device."""
         self._outlier_limits = None if limits is None else [group.tolist() for group in limits]
 
-    def _limits(self) -> Limits | None:
+    def _limits(self) -> OutlierLimits | None:
         stored = self._outlier_limits
-        return None if stored is None else Limits(*map(np.array, stored))
+        return None if stored is None else OutlierLimits(*map(np.array, stored))
 
     def _explain(self, signals: Array) -> tuple[Coefficients, Array]:
         return explain(self.coder_, signals)

@@ -58,7 +58,7 @@ def check_contamination(value: Any) -> None:
             ) from None
 
 
-class Limits(NamedTuple):
+class OutlierLimits(NamedTuple):
     """The largest ordinary values of each group of measures."""
 
     loudness: np.ndarray
@@ -90,24 +90,24 @@ class Screen:
         return self.loud() | self._marked(*self._sustained)
 
     def outliers(
-        self, explain: Explain, given: Limits | None = None, adapt: bool = False
-    ) -> tuple[np.ndarray, Limits]:
+        self, explain: Explain, given: OutlierLimits | None = None, adapt: bool = False
+    ) -> tuple[np.ndarray, OutlierLimits]:
         """Mark what is too loud or is explained badly, and return the limits too.
 
         They are set by these signals, unless given. Given ones may ``adapt`` a little.
         """
         sustained, sustained_limits = self._sustained
-        limits = given or Limits(self.loudness_limits, sustained_limits, np.empty(0))
+        limits = given or OutlierLimits(self.loudness_limits, sustained_limits, np.empty(0))
         marked = self._marked(self.loudness, limits.loudness)
         marked |= self._marked(sustained, limits.sustained)
         coefficients, residuals = explain(self.without(marked))
-        mass = self.stretches.code_mass(coefficients)
-        misfit = np.concatenate([self.stretches.loudness_of(residuals), mass[None] ** 2])
+        l1_norms = self.stretches.code_l1_norms(coefficients)
+        misfit = np.concatenate([self.stretches.loudness_of(residuals), l1_norms[None] ** 2])
         if given is None or adapt:
-            own = Limits(
+            own = OutlierLimits(
                 self.loudness_limits, sustained_limits, self._misfit_limits(misfit, marked)
             )
-            limits = own if given is None else Limits(*map(_adapted, given, own))
+            limits = own if given is None else OutlierLimits(*map(_adapted, given, own))
         return marked | self._marked(misfit, limits.misfit), limits
 
     def without(self, marked: np.ndarray) -> Array:
@@ -171,7 +171,7 @@ class Screen:
 
 def learn_among_outliers(
     screen: Screen, learn: Callable[[Array], bool], explain: Explain
-) -> tuple[bool, Limits]:
+) -> tuple[bool, OutlierLimits]:
     """Learn without the suspects, and afresh for as long as the model finds other outliers.
 
     Return what ``learn`` last did, and the limits under its model.

@@ -37,8 +37,8 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
         Zero is basis pursuit: the least penalty among the codes that fit best.
     alpha_ratio : float, default=0.1
         With ``alpha=None``, alpha as a fraction of the smallest that zeroes every training code.
-        Under the default Huber threshold the fraction is counted from a floor, not from zero: the
-        threshold times an atom's norm, below which atoms would be spent on the impulses.
+        With the default Huber threshold, a ratio of zero means the threshold times an atom's norm,
+        since a smaller alpha would let the atoms fit the impulses.
     max_error : float, optional
         In place of alpha, find the least penalty among the codes with
         ``||x - D z||^2 <= max_error`` over the observed entries. For white noise, pass its variance
@@ -80,10 +80,10 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
     tol : float, default=1e-3
         Each sample stops once its duality gap is at most ``tol`` times its objective, which is
         then within that fraction of the optimum. Missing it raises a ``ConvergenceWarning``.
-        With ``max_error`` the objective is the penalty alone, and the bound is met. So it is in
-        basis pursuit, with ``||x - D z|| <= tol * ||x||`` unless the residual is orthogonal to the
-        atoms to within ``tol``. With ``"l0"`` there is no gap: one more step would lower the
-        objective by about ``tol**2`` of it at most.
+        With ``max_error`` the objective is the penalty alone, and the bound is met. Basis pursuit
+        has that objective too, and reaches ``||x - D z|| <= tol * ||x||`` unless no atom can
+        explain the residual. With ``"l0"`` there is no gap: a sample stops when one more step
+        would lower the objective by less than about ``tol**2`` of it.
     transform_max_iter : int, optional
         The most iterations for a sample: by default 1,000 rounds of the working set (10,000 with
         ``"l1inf"``), or 20,000 steps of another solver. ``max_error``, basis pursuit and ``"l0"``
@@ -93,8 +93,8 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
     Attributes
     ----------
     alpha_ : float or None
-        The alpha in use, frozen by ``fit``; ``None`` with ``max_error``. Silent training data
-        makes it zero.
+        The alpha in use, frozen by ``fit``; ``None`` with ``max_error``. It is zero if the
+        training data is.
     huber_threshold_ : float or None
         The threshold in use, frozen by ``fit``.
     {shared attributes}
@@ -168,8 +168,8 @@ class ConvolutionalSparseCoder(FixedDictionaryCoder):
             self.alpha_ = floor + float(self.alpha_ratio) * (largest - floor)
         return self
 
-    def _pull(self, signals: Array) -> Array:
-        return self._objective().pull(signals)
+    def _gradient_at_zero(self, signals: Array) -> Array:
+        return self._objective().gradient_at_zero(signals)
 
     def _objective(self) -> Objective:
         return Objective(*map(self._as_fitted, Objective._fields))

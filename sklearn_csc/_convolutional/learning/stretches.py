@@ -67,7 +67,7 @@ class Stretches:
         level *= level > _LEVEL * self._total(energy, span)
         return scipy.ndimage.maximum_filter(level / (sizes * len(sums)), span, mode="constant")
 
-    def code_mass(self, found: Coefficients) -> np.ndarray:
+    def code_l1_norms(self, found: Coefficients) -> np.ndarray:
         """Return the sum of the magnitudes of the coefficients in each stretch."""
         sums = np.zeros(self.shape)
         np.add.at(sums, self.blocks_of(found), np.abs(found.value))

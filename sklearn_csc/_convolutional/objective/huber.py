@@ -1,4 +1,4 @@
-"""Huber's loss, under which a wild entry pulls no harder than a slightly wrong one."""
+"""Huber's loss, whose gradient is no larger for a wild entry than for a slightly wrong one."""
 
 from dataclasses import dataclass
 

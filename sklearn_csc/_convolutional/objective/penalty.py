@@ -44,7 +44,7 @@ class Penalty:
         return values if self.weights is None else values * self.weights
 
     def ratios(self, correlations: Array, alphas: Array) -> Array:
-        """Return how hard correlations pull each zero coefficient, over what it costs to move."""
+        """Return each correlation over its penalty. Above one, a zero coefficient should grow."""
         sizes = correlations if self.positive else namespace(correlations).abs(correlations)
         return sizes / self.weigh(alphas)
 

@@ -137,9 +137,9 @@ class Splitting:
         data, grid = state.data, self.convolution.grid
         pushed = state.model + _RELAXATION * (model - state.model) + state.model_dual
         residuals = data.signals - crop(pushed, self.problem.spatial)
-        pull = residuals - self.problem.loss.prox(residuals, data.weights, 1 / self.sigma)
-        pull = pad_end(pull, grid)
-        return state._replace(model=pushed + pull, model_dual=-pull)
+        excess = residuals - self.problem.loss.prox(residuals, data.weights, 1 / self.sigma)
+        excess = pad_end(excess, grid)
+        return state._replace(model=pushed + excess, model_dual=-excess)
 
     def _balance(self, state: _State, codes: Array, previous: Array) -> _State:
         """Move rho so that the relative primal and dual residuals approach each other."""

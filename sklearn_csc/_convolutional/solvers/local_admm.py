@@ -1,4 +1,4 @@
-"""Global pursuit by bi-level consensus: Algorithm 1 of Papyan, Sulam and Elad (2017).
+"""Global pursuit by bi-level consensus: Algorithm 1 of Papyan, Sulam and Elad, Part II.
 
 Every patch keeps its own copy of its stripe. The copies must agree with one global code, and their
 centres with a sparse code. Each iteration
@@ -36,8 +36,8 @@ from .proximal_gradient import ProximalGradient
 
 _RELAXATION = 1.8
 _CENTRE_WEIGHT, _HARD_CENTRE_WEIGHT = 0.3, 3.0
-"""The pull on a coefficient's centre, over that on all its copies. The paper pulls every copy as
-hard as the centre, which takes several times as many iterations."""
+"""The rho of a coefficient's centre, over the sum of those of its copies. The paper gives every
+copy the centre's rho, which takes several times as many iterations."""
 _FIRST_RHO = 2.0
 _DUAL_TO_PRIMAL = 0.5
 _BALANCE_EVERY, _BALANCE_UNTIL = 10, 1000
@@ -152,13 +152,13 @@ class Consensus:
             middle = middle * width + length - 1
         self.middle = slice(middle, None, self.n_shifts)
         self.centre_weight = _CENTRE_WEIGHT if self.penalty.convex else _HARD_CENTRE_WEIGHT
-        self.pull = self.centre_weight * self.n_shifts
+        self.stiffness = self.centre_weight * self.n_shifts
         # By Woodbury's identity the fit needs only a system of the size of a patch.
         self.dictionary = stripe_dictionary(
             problem.atoms * per_sample(inverse_norms, problem.atoms), stripes
         )
         damped = xp.asarray(self.dictionary, copy=True)
-        damped[:, self.middle] /= 1 + self.pull
+        damped[:, self.middle] /= 1 + self.stiffness
         eigenvalues, self.basis = xp.linalg.eigh(damped @ self.dictionary.T)
         self.eigenvalues, self.pseudo_inverse = xp.abs(eigenvalues)[:, None], damped.T @ self.basis
 
@@ -225,7 +225,9 @@ class Consensus:
             rescale * (band.centres - sparse),
         )
         stripes, middle = agreed - stripe_dual, (slice(None), self.middle, slice(None))
-        stripes[middle] = (stripes[middle] + self.pull * (sparse - centre_dual)) / (1 + self.pull)
+        stripes[middle] = (stripes[middle] + self.stiffness * (sparse - centre_dual)) / (
+            1 + self.stiffness
+        )
         targets = band.fits + band.weights * (band.targets - band.fits)
         correction = (self.basis.T @ (targets - self.dictionary @ stripes)) / (
             self.eigenvalues + shift

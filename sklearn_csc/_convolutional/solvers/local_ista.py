@@ -1,4 +1,4 @@
-"""Global pursuit by thresholding patches: Algorithm 2 of Papyan, Sulam and Elad (2017).
+"""Global pursuit by thresholding patches: Algorithm 2 of Papyan, Sulam and Elad, Part II.
 
 Each position correlates its patch of the residual with the atoms, and thresholds its own few
 coefficients. The patches that those stand for are then summed into the next residual. Only the

@@ -35,9 +35,9 @@ MEMBER = np.dtype(
         ("row", "i8"),  # The last factor entry of this atom; each links to the one before.
         ("column", "i8"),  # The first factor entry of its basis vector; the rest follow.
         ("projection", "f8"),
-        ("share", "f8"),
+        ("weight", "f8"),
         ("projected", "?"),
-        ("shared", "?"),
+        ("listed", "?"),
     ],
     align=True,
 )
@@ -94,7 +94,7 @@ class Limits(NamedTuple):
     per_stripe: int
     """Zero for no limit."""
     correlation: float
-    share: float
+    weight: float
 
 
 @lean_kernel
@@ -120,7 +120,7 @@ def pursue(grid: Grid, search: Search, support: Support, signal: Signal, limits:
             continue
         members[size].atom, members[size].position, members[size].row = atom, position, -1
         energy, n_projected = _project(grid, search, support, signal)
-        count = _orthogonalise(grid, support, n_projected, limits.share)
+        count = _orthogonalise(grid, support, n_projected, limits.weight)
         work += count * (n_projected + len(grid.offsets))
         step, scale = _fit(support, signal, _paint(grid, support, signal, count), energy)
         if not scale:
@@ -196,10 +196,10 @@ def _overlap(grid: Grid, canvas: np.ndarray, atom: int, position: int) -> float:
 
 @lean_helper
 def _orthogonalise(grid: Grid, support: Support, n_projected: int, negligible: float) -> int:
-    """List each atom's share in the new atom less its projection, and return their number."""
+    """List each atom's weight in the new atom less its projection, and return their number."""
     members, values, rows, listed = support.members, support.values, support.rows, support.lists[1]
     size = support.progress[0].size
-    listed[0], members[size].share, count = size, 1.0, 1
+    listed[0], members[size].weight, count = size, 1.0, 1
     negligible *= grid.norms[members[size].atom]
     for index in support.lists[0, :n_projected]:
         members[index].projected, projection = False, members[index].projection
@@ -207,35 +207,35 @@ def _orthogonalise(grid: Grid, support: Support, n_projected: int, negligible: f
             continue
         for entry in range(members[index].column, members[index + 1].column):
             member = members[np.uint64(rows[np.uint64(entry)])]
-            if not member.shared:
-                member.shared, member.share, listed[count] = True, 0.0, rows[entry]
+            if not member.listed:
+                member.listed, member.weight, listed[count] = True, 0.0, rows[entry]
                 count += 1
-            member.share -= projection * values[np.uint64(entry)]
+            member.weight -= projection * values[np.uint64(entry)]
     kept = 0
     for index in listed[:count]:
-        members[index].shared, listed[kept] = False, index
-        kept += abs(members[index].share) * grid.norms[members[index].atom] > negligible
+        members[index].listed, listed[kept] = False, index
+        kept += abs(members[index].weight) * grid.norms[members[index].atom] > negligible
     return kept
 
 
 @lean_helper
 def _paint(grid: Grid, support: Support, signal: Signal, count: int) -> int:
-    """Sum the listed shares of atoms on the canvas, and count the blocks that they cover."""
+    """Sum the listed atoms by their weights on the canvas, and count the blocks that they cover."""
     canvas, n_covered = signal.canvas, 0
     for index in support.lists[1, :count]:
         member = support.members[index]
-        taps, span, share = grid.atoms[member.atom], grid.spans[member.atom], member.share
+        taps, span, weight = grid.atoms[member.atom], grid.spans[member.atom], member.weight
         for row in range(0, len(taps), grid.width):
             cell = grid.corners[member.position] + grid.offsets[row]
             start = unbroken_run(grid, cell, span)
             if start >= 0:
                 for tap in range(span):
-                    canvas[np.uint64(start + tap)] += share * taps[np.uint64(row + tap)]
+                    canvas[np.uint64(start + tap)] += weight * taps[np.uint64(row + tap)]
                 for block in range(start // BLOCK, (start + span - 1) // BLOCK + 1):
                     n_covered = _mark(signal, block, n_covered)
             else:
                 for tap in range(span):
-                    canvas[grid.source[cell + tap]] += share * taps[row + tap]
+                    canvas[grid.source[cell + tap]] += weight * taps[row + tap]
                     n_covered = _mark(signal, grid.source[cell + tap] // BLOCK, n_covered)
     return n_covered
 
@@ -284,8 +284,8 @@ def _record(support: Support, count: int, step: float, scale: float) -> None:
     entry = members[size].column
     for index in support.lists[1, :count]:
         member, link = members[index], support.links[entry]
-        member.value += step * member.share
-        support.values[entry], support.rows[entry] = scale * member.share, index
+        member.value += step * member.weight
+        support.values[entry], support.rows[entry] = scale * member.weight, index
         link.column, link.previous, member.row = size, member.row, entry
         entry += 1
     members[size + 1].column = entry
@@ -297,7 +297,7 @@ def _raise_bounds(grid: Grid, search: Search, support: Support, count: int, step
     tree, stale, step = search.tree, search.stale, step * grid.largest_norm
     for index in support.lists[1, :count]:
         member = support.members[index]
-        change = step * abs(member.share) * grid.norms[member.atom]
+        change = step * abs(member.weight) * grid.norms[member.atom]
         for tile in search.near[: cells_near(grid, member.position, True, search.near)]:
             node, stale[tile] = len(stale) + tile, True
             bound = tree[node] + change
@@ -314,7 +314,7 @@ def _raise_bounds_by_coherence(
     low, high, slight = len(search.stale), 0, _SLIGHT * search.tree[1] / grid.largest_norm
     for index in support.lists[1, :count]:
         member = support.members[index]
-        move, norm = step * abs(member.share), grid.norms[member.atom]
+        move, norm = step * abs(member.weight), grid.norms[member.atom]
         slack = move * (member.hidden + _ROUNDING * norm)
         if move * norm < slight:
             move, slack = 0.0, move * norm

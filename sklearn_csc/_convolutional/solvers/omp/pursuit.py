@@ -143,7 +143,7 @@ def _make_limits(problem: GreedyProblem, grid: Grid, signal: Signal) -> Limits:
         -math.inf if problem.max_error is None else float(problem.max_error),
         int(min(problem.max_per_stripe or 0, size)),
         correlation=eps**0.8 * float(np.abs(signal.residual).max() * grid.largest_norm),
-        share=min(10 * eps, 1e-9),
+        weight=min(10 * eps, 1e-9),
     )
 
 

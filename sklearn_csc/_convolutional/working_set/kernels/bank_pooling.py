@@ -97,7 +97,7 @@ def _pool(
     zero, one, n_axes = spread(0, code, LANES), spread(1, code, LANES), places.shape[1]
     gain = quotient(spread(1 / FULLY_ACTIVE, code, LANES), load(alphas, 0, LANES))
     for atom in range(N_ATOMS):
-        top = count = mass = negative_top = negative_count = negative_mass = size = window = zero
+        top = count = total = negative_top = negative_count = negative_total = size = window = zero
         for position in range(len(places)):
             if not counted[position]:
                 continue
@@ -112,10 +112,10 @@ def _pool(
             top, negative_top = larger(top, up), larger(negative_top, down)
             count = add(count, smaller(multiply(gain, up), one))
             negative_count = add(negative_count, smaller(multiply(gain, down), one))
-            mass = multiply_add(inside, up, mass)
-            negative_mass = multiply_add(inside, down, negative_mass)
+            total = multiply_add(inside, up, total)
+            negative_total = multiply_add(inside, down, negative_total)
             size, window = add(size, one), add(window, inside)
-        found = (top, count, mass, negative_top, negative_count, negative_mass, size, window)
+        found = (top, count, total, negative_top, negative_count, negative_total, size, window)
         for i in range(N_TOTALS):
             at = (atom * N_TOTALS + i) * WIDTH
             old = load(totals, at, LANES)
