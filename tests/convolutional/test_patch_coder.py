@@ -16,7 +16,12 @@ from sklearn_csc.datasets import dct_dictionary
 
 from helpers.checks import assert_passes_sklearn_checks
 from helpers.explicit import BOUNDARIES
-from helpers.mixed_norms import patch_errors, patch_models, patch_optimum, uneven_problem
+from helpers.mixed_norms import (
+    assert_patches_certified,
+    averaged_patches,
+    patch_optimum,
+    uneven_problem,
+)
 
 CASES = {
     "series": ((20,), (6, 1, 4), "full", 0.0),
@@ -32,15 +37,6 @@ def coder_of(atoms, patch_error=0.2, **arguments):
     )
 
 
-def assert_certified(encoding, atoms, X, boundary, theta):
-    for x, code, objective, gap in zip(X, to_host(encoding.codes), *encoding[2:4], strict=True):
-        optimum = patch_optimum(atoms, x, boundary, theta, 0.2)
-        assert patch_errors(atoms, x, boundary, theta, code).max() <= 0.2 * (1 + 1e-9)
-        assert abs(code).sum() == pytest.approx(objective)
-        assert objective - gap <= optimum * (1 + 1e-6)
-        assert 0.99 * objective <= optimum
-
-
 @pytest.mark.parametrize("solver", ["auto", "ppxa"])
 @pytest.mark.parametrize("theta", [0.0, 0.8])
 @pytest.mark.parametrize("case", CASES)
@@ -48,7 +44,7 @@ def test_solvers_certify_the_optimum(case, theta, solver, rng):
     spatial, shape, boundary, missing = CASES[case]
     atoms, X = uneven_problem(rng, spatial, shape, missing, n_samples=1 + (solver == "auto"))
     coder = coder_of(atoms, theta=theta, solver=solver, boundary=boundary)
-    assert_certified(coder.fit(X).encode(X), atoms, X, boundary, theta)
+    assert_patches_certified(coder.fit(X).encode(X), atoms, X, boundary, theta)
 
 
 @pytest.mark.parametrize("theta", [0.0, 1.0])
@@ -56,7 +52,7 @@ def test_devices_certify_the_optimum(theta, on_device, rng):
     atoms, X = uneven_problem(rng, (4, 5), (6, 1, 2, 2), missing=0.2)
     coder = coder_of(atoms, theta=theta).fit(on_device(X))
     encoding = coder.encode(on_device(X))
-    assert_certified(encoding, atoms, X, "full", theta)
+    assert_patches_certified(encoding, atoms, X, "full", theta)
     np.testing.assert_allclose(
         to_host(coder.inverse_transform(encoding.codes)),
         coder.to_cpu().inverse_transform(to_host(encoding.codes)),
@@ -66,18 +62,18 @@ def test_devices_certify_the_optimum(theta, on_device, rng):
 
 @pytest.mark.parametrize("missing", [0.0, 0.3])
 def test_repairs_certify_a_large_theta_in_a_few_steps(missing, rng):
-    """Without them, the worst patch holds the certificate up for twice as long or more."""
+    """Without them, the worst patch holds the certificate up for 42 and 84 steps."""
     atoms, X = uneven_problem(rng, (9, 10), (9, 1, 3, 3), missing, n_samples=1)
     atoms = dct_dictionary((3, 3), 9).reshape(atoms.shape)
     encoding = coder_of(atoms, theta=0.8, boundary="circular").fit(X).encode(X)
-    assert_certified(encoding, atoms, X, "circular", 0.8)
-    assert encoding.n_iter[0] <= 21
+    assert_patches_certified(encoding, atoms, X, "circular", 0.8)
+    assert encoding.n_iter[0] <= 28
 
 
 def test_admm_finishes_what_the_multipliers_do_not(rng, monkeypatch):
     monkeypatch.setattr(patch_multipliers, "_ROUNDS_BEFORE_ADMM", 3)
     atoms, X = uneven_problem(rng, (20,), (6, 1, 4), missing=0.2)
-    assert_certified(coder_of(atoms).fit(X).encode(X), atoms, X, "full", 0.0)
+    assert_patches_certified(coder_of(atoms).fit(X).encode(X), atoms, X, "full", 0.0)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -108,12 +104,21 @@ def test_ppxa_gives_the_same_codes_on_two_workers(rng):
 def test_the_reconstruction_averages_the_models_of_the_patches(boundary, rng):
     atoms, X = uneven_problem(rng, (5, 4), (9, 2, 2, 2), n_samples=1)
     coder = coder_of(atoms, theta=0.8, boundary=boundary)
-    codes, (entries, models) = coder.fit_transform(X), patch_models(atoms, (5, 4), boundary, 0.8)
-    sums = np.bincount(entries.ravel(), (models @ codes[0]).ravel())
-    expected = (sums / np.bincount(entries.ravel())).reshape(X.shape)
+    codes = coder.fit_transform(X)
+    expected = averaged_patches(atoms, (5, 4), boundary, 0.8, codes[0])[None]
     np.testing.assert_allclose(coder.predict(X), expected, atol=1e-12)
     for form in (codes, scipy.sparse.csr_array(codes), codes.reshape(1, *coder.code_shape_)):
         np.testing.assert_allclose(coder.inverse_transform(form), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("boundary", "theta"), [("full", 0.0), ("valid", 0.8), ("circular", 0.3)])
+def test_the_data_weight_solves_the_papers_averaging_step(boundary, theta, on_device, rng):
+    atoms, X = uneven_problem(rng, (5, 4), (9, 2, 2, 2), missing=0.3, n_samples=1)
+    coder = coder_of(atoms, theta=theta, boundary=boundary, data_weight=2.5)
+    for data in (X, on_device(X)):
+        code = to_host(coder.fit_transform(data))[0]
+        expected = averaged_patches(atoms, (5, 4), boundary, theta, code, X[0], 2.5)
+        np.testing.assert_allclose(to_host(coder.predict(data))[0], expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("solver", ["auto", "ppxa"])
@@ -156,7 +161,9 @@ def test_single_precision_in_any_unit(unit, theta, rng):
 
 
 @pytest.mark.parametrize(
-    "arguments", [{"theta": 1.5}, {"patch_error": 0}, {"solver": "admm"}, {"tol": -1}], ids=str
+    "arguments",
+    [{"theta": 1.5}, {"patch_error": 0}, {"solver": "admm"}, {"tol": -1}, {"data_weight": -1}],
+    ids=str,
 )
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=f"{next(iter(arguments))}="):

@@ -2,6 +2,9 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
+
+from sklearn_csc._runtime.arrays import to_host
 
 from .explicit import explicit_matrix
 
@@ -43,7 +46,12 @@ def l1inf_optimum(atoms, x, boundary, alpha, weights=1.0, positive=False):
 
 
 def patch_models(atoms, spatial, boundary, theta):
-    """Return each patch's flat entries, and the matrix that maps a code to its model of them."""
+    """Return each patch's flat entries, and the matrix that maps a code to its model of them.
+
+    ``theta`` may be an array of stripe weights, with an axis of atoms.
+    """
+    if np.ndim(theta):
+        return weighted_patch_models(atoms, spatial, boundary, theta)
     matrix = explicit_matrix(atoms, spatial, boundary)
     entries = patch_entries(spatial, atoms.shape[2:], boundary)
     size, shape = entries.shape[1], np.array(atoms.shape[2:])
@@ -54,6 +62,46 @@ def patch_models(atoms, spatial, boundary, theta):
     entries = np.hstack([entries + channel * np.prod(spatial) for channel in range(atoms.shape[1])])
     column_weights = 1 - theta + theta * size * (positions == own[:, None])
     return entries, matrix[entries] * column_weights[:, None, :]
+
+
+def weighted_patch_models(atoms, spatial, boundary, weights):
+    """Place every atom at every offset from every patch, entry by entry."""
+    spatial, shape = np.array(spatial), np.array(atoms.shape[2:])
+    lengths = {"full": spatial + shape - 1, "valid": spatial - shape + 1, "circular": spatial}
+    lengths, widths = lengths[boundary], np.minimum(spatial, shape)
+    entries = patch_entries(spatial, shape, boundary)
+    models = np.zeros((len(entries), atoms.shape[1], entries.shape[1], len(atoms), *lengths))
+    for patch, corner in enumerate(np.transpose(np.unravel_index(entries[:, 0], spatial))):
+        for place in np.ndindex(*(2 * shape - 1)):
+            offset = place - (shape - 1)
+            position = corner + offset + (shape - 1) * (boundary == "full")
+            position = position % lengths if boundary == "circular" else position
+            for row, tap in enumerate(np.ndindex(*widths)):
+                indices, limits = np.r_[position, tap - offset], np.r_[lengths, shape]
+                if (indices >= 0).all() and (indices < limits).all():
+                    values = atoms[(..., *(tap - offset))].T * weights[(..., *place)]
+                    models[(patch, slice(None), row, slice(None), *position)] += values
+    entries = np.hstack([entries + channel * np.prod(spatial) for channel in range(atoms.shape[1])])
+    return entries, models.reshape(*entries.shape, -1)
+
+
+def averaged_patches(atoms, spatial, boundary, theta, code, x=0.0, data_weight=0.0):
+    """Solve (23) of Rey-Otero et al. with explicit matrices. NaN in ``x`` has no weight."""
+    entries, models = patch_models(atoms, spatial, boundary, theta)
+    cuts = np.eye(entries.max() + 1)[entries.ravel()]
+    weights = data_weight * ~np.isnan(np.ravel(x)) * np.ones(cuts.shape[1])
+    right_side = weights * np.nan_to_num(np.ravel(x)) + cuts.T @ (models @ code).ravel()
+    return np.linalg.solve(np.diag(weights) + cuts.T @ cuts, right_side).reshape(-1, *spatial)
+
+
+def assert_patches_certified(encoding, atoms, X, boundary, theta):
+    """Check codes for a ``patch_error`` of 0.2 and a ``tol`` of 0.01."""
+    for x, code, objective, gap in zip(X, to_host(encoding.codes), *encoding[2:4], strict=True):
+        optimum = patch_optimum(atoms, x, boundary, theta, 0.2)
+        assert patch_errors(atoms, x, boundary, theta, code).max() <= 0.2 * (1 + 1e-9)
+        assert abs(code).sum() == pytest.approx(objective)
+        assert objective - gap <= optimum * (1 + 1e-6)
+        assert 0.99 * objective <= optimum
 
 
 def patch_errors(atoms, x, boundary, theta, code):

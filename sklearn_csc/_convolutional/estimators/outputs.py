@@ -31,10 +31,7 @@ def to_csr(codes: Array, problem: Problem) -> Array:
 
 
 def to_signals(synthesis: Synthesis, codes: Array, problem: Problem) -> Array:
-    model = synthesis(codes, problem.atoms, problem.spatial, problem.boundary)
-    if not problem.loss.has_intercept:
-        return model
-    return model + problem.loss.location(problem.signals - model, problem.data_weights)
+    return problem.estimate(synthesis(codes, problem.atoms, problem.spatial, problem.boundary))
 
 
 def to_features(pooling: Pooling, codes: Array, problem: Problem) -> np.ndarray:

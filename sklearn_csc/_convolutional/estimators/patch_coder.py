@@ -7,12 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from ..._base.arguments import check_number, check_option
+from ..._base.axes import channels_first
+from ..._base.conversion import as_float_array
 from ..._base.estimator import atomic
 from ..._optim.noise import noise_level
-from ..._runtime.arrays import to_host
+from ..._runtime.arrays import like, to_host
 from ..objective.problems import PatchProblem, Problem
 from ..solvers.patch.admm import patch_admm
-from ..solvers.patch.average import patch_average
+from ..solvers.patch.average import patch_average, weighted_average
 from ..solvers.patch.duality_gap import solve_scaled
 from ..solvers.patch.multipliers import patch_multipliers
 from ..solvers.patch.ppxa import ppxa
@@ -47,13 +49,23 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
         once that is proved, and otherwise ends in a ``ConvergenceWarning``.
     theta : float, default=0.0
         From 0, where neighbouring atoms explain a patch together, to 1, where each patch is coded
-        alone and the results are averaged. Above 0, codes are far denser and slower to find.
+        alone and the results are averaged. Above 0, codes are far denser and slower to find, and
+        the atoms must suit a lone patch: atoms that were learned for ``theta=0`` restore worse.
         ``predict`` and ``inverse_transform`` average the patches' models, which gives ``D z``
         except, if ``theta > 0``, within an atom's length of a border that is not circular.
+    stripe_weights : array-like, optional
+        The general form of ``theta``: in each patch's model, an atom is multiplied by a weight that
+        depends on its offset from the patch. The shape is ``2 * m - 1`` for each of the atoms'
+        lengths ``m``, perhaps after an axis of atoms. The middle entry is for the atom that lies on
+        the patch, and later ones for atoms that start later. Ones give ``theta=0``. Time and memory
+        grow with the samples' size times the dictionary's, which suits series and small images.
+    data_weight : float, default=0.0
+        ``predict`` averages each observed entry with the patches' models of it, and counts it as
+        this many patches. An entry lies in up to ``n`` patches. The codes do not change.
     solver : {"auto", "ppxa"}, default="auto"
         Changes the time, not the answer. ``"auto"`` is the compiled working set for NumPy arrays
-        with ``theta=0``, and otherwise ADMM. ``"ppxa"`` is a reference for small problems, which
-        keeps a whole code for every patch and shares the patches among ``n_jobs`` workers.
+        with ``theta=0`` and no weights, and otherwise ADMM. ``"ppxa"`` is a reference for small
+        problems, which keeps a whole code for every patch and shares them among ``n_jobs`` workers.
     tol : float, default=1e-2
         Each sample stops once every patch is within the bound and the duality gap is at most
         ``tol`` times the l1 norm. Missing it raises a ``ConvergenceWarning``; ``encode`` reports
@@ -89,6 +101,8 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
         *,
         patch_error: float | None = None,
         theta: float = 0.0,
+        stripe_weights: Any = None,
+        data_weight: float = 0.0,
         solver: str = "auto",
         tol: float = 1e-2,
         transform_max_iter: int | None = None,
@@ -120,6 +134,7 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
         self
         """
         signals = self._fit_dictionary(X)
+        self._stripe_weights()
         if self.patch_error is None:
             self.patch_error_ = _default_bound(to_host(signals), self.components_.shape[1:])
         else:
@@ -129,6 +144,12 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
     def _solver(self, on_host: bool) -> Solver:
         check_number("patch_error", self.patch_error, above=0, optional=True)
         check_number("theta", self.theta, at_least=0, at_most=1)
+        check_number("data_weight", self.data_weight, at_least=0)
+        if self.theta != 0 and self.stripe_weights is not None:
+            raise ValueError(
+                f"theta={self.theta!r} conflicts with stripe_weights, which take its place. Leave "
+                "theta at 0."
+            )
         check_option("solver", self.solver, ("auto", "ppxa"))
         check_number("tol", self.tol, at_least=0)
         check_number(
@@ -136,7 +157,7 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
         )
         if self.solver == "ppxa":
             solver = Solver(ppxa, 10_000, host_only=True)
-        elif self.theta == 0 and on_host:
+        elif self.theta == 0 and self.stripe_weights is None and on_host:
             solver = Solver(patch_multipliers, 10_000, host_only=True)
         else:
             solver = Solver(patch_admm, 10_000, dense_copies=8)
@@ -144,10 +165,38 @@ class PatchConstrainedCoder(FixedDictionaryCoder):
         return solver.until(self.tol, self.transform_max_iter)
 
     def _pose(self, data: Problem) -> Problem:
-        return data.recast(PatchProblem, patch_error=self.patch_error_, theta=float(self.theta))
+        weights = self._stripe_weights()
+        return data.recast(
+            PatchProblem,
+            patch_error=self.patch_error_,
+            theta=float(self.theta),
+            stripe_weights=None if weights is None else like(weights, data.signals),
+            data_weight=float(self.data_weight),
+        )
 
     def _synthesis(self) -> Synthesis:
+        if (weights := self._stripe_weights()) is not None:
+            return partial(weighted_average, stripe_weights=weights)
         return partial(patch_average, theta=float(self.theta))
+
+    def _stripe_weights(self) -> np.ndarray | None:
+        """Return the weights with an axis of atoms."""
+        if self.stripe_weights is None:
+            return None
+        weights = to_host(as_float_array("stripe_weights", self.stripe_weights))
+        n_atoms, _, *lengths = channels_first(self.components_, self.channel_axis).shape
+        shape = (n_atoms, *(2 * length - 1 for length in lengths))
+        if weights.shape not in (shape, shape[1:]):
+            raise ValueError(
+                f"stripe_weights has shape {weights.shape}, but the atoms span {tuple(lengths)}. "
+                f"Give a weight for each offset, {shape[1:]}, or for each atom and offset, {shape}."
+            )
+        if weights.min() < 0 or not weights.any():
+            raise ValueError(
+                f"stripe_weights range from {weights.min():g} to {weights.max():g}. Give weights "
+                "that are not negative, and not all zero."
+            )
+        return np.broadcast_to(weights, shape).copy()
 
 
 def _default_bound(signals: np.ndarray, atom_shape: tuple[int, ...]) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from ..._runtime.arrays import Array, like, sample_sum, to_host
 from ..._runtime.workers import Shards
 from ..model.geometry import pad_end
+from ..objective.problems import Problem
 from .atom_update import add_up
 from .constraints import AtomConstraints
 from .overlaps import Overlaps
@@ -32,11 +33,12 @@ class Upkeep:
     def __init__(
         self,
         constraints: AtomConstraints,
-        signed: bool,
+        problem: Problem,
         repairs: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self._constraints, self._signed, self._rng = constraints, signed, rng
+        self._constraints, self._signed, self._rng = constraints, problem.positive, rng
+        self._may_shift = problem.is_convolutional
         self.repairs = repairs.copy()
         """How often each atom has been replaced, and how often shifted: ``(2, n_atoms)``."""
         self._revivals, self._shifts = self.repairs
@@ -50,11 +52,14 @@ class Upkeep:
         ``centre``, an atom is shifted only if that captures more of its pattern.
         """
         repaired, energy, usage = to_host(atoms).astype(np.float64), to_host(energy), to_host(usage)
-        wide = WideAtoms(shards, repaired, energy)
-        moved = self._trade_sizes(repaired, wide)
-        if not moved.any():
-            moved = self._recentre(repaired, wide, centre)
-        useless = (usage <= _DEAD_USAGE * usage.mean()) | self._duplicates(repaired, usage)
+        # Where a patch has a model of its own, it needs the shifted and the rare atoms too.
+        moved, useless = np.zeros(len(repaired), bool), usage <= 0
+        if self._may_shift:
+            wide = WideAtoms(shards, repaired, energy)
+            moved = self._trade_sizes(repaired, wide)
+            if not moved.any():
+                moved = self._recentre(repaired, wide, centre)
+            useless = (usage <= _DEAD_USAGE * usage.mean()) | self._duplicates(repaired, usage)
         useless &= self._revivals < _MOST_REVIVALS
         for group, lengths in self._constraints.by_size(len(repaired)):
             if len(places := group[useless[group]]):

@@ -20,7 +20,7 @@ def learn_in_batch(
     """Return the best atoms seen, once the objective falls by less than ``tol`` an iteration."""
     problem, constraints = training.pose(signals), training.constraints
     training = training.suited_to(problem)
-    upkeep = Upkeep(constraints, problem.positive, np.zeros((2, atoms.shape[0]), int), rng)
+    upkeep = Upkeep(constraints, problem, np.zeros((2, atoms.shape[0]), int), rng)
     nothing = replaced = repaired_since_best = np.zeros(atoms.shape[0], bool)
     history: list[float] = []
     best = lookahead = atoms

@@ -132,7 +132,7 @@ def _step(
         )
         if n_steps % UPKEEP_PERIOD == 0 or on_trial:
             is_settled = on_trial or n_steps >= _UNSETTLED_STEPS
-            upkeep = Upkeep(training.constraints, problem.positive, repairs, rng)
+            upkeep = Upkeep(training.constraints, problem, repairs, rng)
             atoms, replaced = upkeep.repair(shards, atoms, inertia, usage, is_settled)
             if is_settled and not replaced.any() and is_plain_lasso(problem):
                 # A rare atom may be absent from this batch, so it is credited with its usual share.

@@ -215,7 +215,7 @@ class WorkingSetShard(_SparseShard):
         return self._statistics(pool, atoms, np.sum(model.loss_value() + model.penalty_value()))
 
 
-class _SolvingShard(Shard):
+class SolvingShard(Shard):
     """Codes with any solver, from the last codes."""
 
     def __init__(self, problem: Problem, solve: Solver) -> None:
@@ -229,7 +229,7 @@ class _SolvingShard(Shard):
         return float(solution.objective.sum())
 
 
-class _HostShard(_SolvingShard, _SparseShard):
+class _HostShard(SolvingShard, _SparseShard):
     def code(self, pool: ThreadPool, atoms: Array, replaced: np.ndarray) -> Statistics:
         objective, problem = self._recode(pool, atoms, replaced), self.problem
         self.model = SparseModel(
@@ -246,7 +246,7 @@ class _HostShard(_SolvingShard, _SparseShard):
         return self._statistics(pool, atoms, objective)
 
 
-class _DeviceShard(_SolvingShard):
+class _DeviceShard(SolvingShard):
     def code(self, pool: ThreadPool, atoms: Array, replaced: np.ndarray) -> Statistics:
         objective, problem, xp = self._recode(pool, atoms, replaced), self.problem, namespace(atoms)
         codes = xp.reshape(as_dense(self.codes, atoms), (-1, *problem.code_shape))

@@ -17,8 +17,9 @@ from ..solvers.low_channel_rank import channels_share_gaps
 from ..solvers.solver import Solver
 from .atom_update import update_atoms
 from .constraints import AtomConstraints
+from .patch_shard import PatchShard
 from .rank_one import RankOneShard, update_factors
-from .shards import Statistics, make_shard
+from .shards import Shard, Statistics, make_shard
 
 _SHARD_SIZE = 2**17
 """Entries in a shard on the CPU: enough to outweigh a call, few enough for the cache."""
@@ -68,7 +69,11 @@ class Training(NamedTuple):
         else:
             parts = batches(n_samples, _DENSE_BYTES_PER_COEFFICIENT * math.prod(problem.code_shape))
         problems = [problem.select(part) for part in parts]
-        make = RankOneShard if self.factored else partial(make_shard, solve=self.solve)
+        make: Callable[..., Shard] = partial(make_shard, solve=self.solve)
+        if self.factored:
+            make = RankOneShard
+        elif self.solve is not None and not problem.is_convolutional:
+            make = partial(PatchShard, solve=self.solve)
         return hold_shards(make, problems, self.n_jobs)
 
 

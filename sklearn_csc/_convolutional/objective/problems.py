@@ -8,8 +8,9 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 from ..._optim.stopping import take_samples
-from ..._runtime.arrays import Array, device_of, namespace, sample_sum, to_host, zeros
+from ..._runtime.arrays import Array, device_of, like, namespace, sample_sum, to_host, zeros
 from ..model.geometry import code_lengths, fold_atoms
+from ..model.windows import patch_windows
 from .loss import Loss, SquaredLoss
 from .penalty import Penalty
 
@@ -48,6 +49,17 @@ class Problem:
     def positive(self) -> bool:
         """Whether codes must be non-negative."""
         return False
+
+    @property
+    def is_convolutional(self) -> bool:
+        """Whether every part of the signals is measured against ``D z``."""
+        return True
+
+    def estimate(self, model: Array) -> Array:
+        """Return the estimate of the signals, given what their codes stand for."""
+        if not self.loss.has_intercept:
+            return model
+        return model + self.loss.location(self.signals - model, self.data_weights)
 
     def atom_energies(self) -> Array:
         """Return the atoms' squared norms, shaped to broadcast against codes."""
@@ -162,3 +174,24 @@ class PatchProblem(Problem):
 
     patch_error: float
     theta: float
+    stripe_weights: Array | None = None
+    """``(n_atoms, *(2 * atom_shape - 1))``, in place of theta."""
+    data_weight: float = 0.0
+    """How many patches an observed entry counts for in `estimate`."""
+
+    @property
+    def is_convolutional(self) -> bool:
+        return self.theta == 0 and self.stripe_weights is None
+
+    def estimate(self, model: Array) -> Array:
+        if self.data_weight == 0:
+            return model
+        patches = patch_windows(self.spatial, self.atoms.shape[2:], self.boundary)
+        counts = patches.spread(np.ones(patches.counts))
+        share = like(self.data_weight / (self.data_weight + counts), model)
+        share = share if self.data_weights is None else share * self.data_weights
+        return model + share * (self.signals - model)
+
+    def _converted(self, convert: Callable[[Array], Array]) -> Self:
+        weights = None if self.stripe_weights is None else convert(self.stripe_weights)
+        return super()._converted(convert).replace(stripe_weights=weights)

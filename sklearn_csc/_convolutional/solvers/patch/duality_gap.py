@@ -6,6 +6,8 @@ For each sample, with ``n`` the number of positions in a patch and ``z_i`` the *
     minimise ||z||_1  subject to  ||observed_i * (R_i x - A_i z)||^2 <= limit_i  for every i
     A_i z = (1 - theta) * R_i D z + theta * n * D_L z_i
 
+With stripe weights ``W``, ``A_i z`` is ``R_i D W_i z``, where ``W_i`` is centred on the patch.
+
 Any patches ``y_i`` give the lower bound ``sum_i (<y_i, R_i x> - sqrt(limit_i) * ||y_i||)`` over
 ``max |A' y|``. Iterates reach the limits from outside, so solvers aim a *margin* below them, and
 stop once every patch is within its limit. They see the problem scaled to an error of one.
@@ -54,19 +56,23 @@ def solve_scaled(
     """Run a solver on signals and atoms without units."""
     xp, unit = namespace(problem.signals), math.sqrt(problem.patch_error)
     norm = float(xp.sqrt(xp.max(sample_sum(xp.astype(problem.atoms, xp.float64) ** 2)))) or 1.0
+    weight = 1.0 if problem.stripe_weights is None else float(xp.mean(problem.stripe_weights))
+    scale = unit / (norm * weight)
     signals, observed = problem.signals / unit, problem.data_weights
     observed = xp.ones_like(signals) if observed is None else observed
     patches = patch_windows(problem.spatial, problem.atoms.shape[2:], problem.boundary)
     excess = sample_max(patches.sums(xp.sum(signals**2 - observed, axis=1)))
     needs_code = xp.astype(excess > 0, signals.dtype)
     if start is not None:
-        factors = needs_code[:, None] * (norm / unit)
+        factors = needs_code[:, None] / scale
         is_sparse = scipy.sparse.issparse(start)
         start = start.multiply(to_host(factors)).tocsr() if is_sparse else start * factors
     signals = signals * per_sample(needs_code, signals)
     scaled = problem.replace(
         signals=signals, atoms=problem.atoms / norm, data_weights=observed, patch_error=1.0
     )
+    if problem.stripe_weights is not None:
+        scaled = scaled.replace(stripe_weights=problem.stripe_weights / weight)
     try:
         found = solve(scaled, tol=tol, max_iter=max_iter, start=start, n_threads=n_threads)
     except InfeasibleError:
@@ -75,7 +81,6 @@ def solve_scaled(
             f"less than {_ABSURD:,.0f} times the signal's size fits every patch so closely. Raise "
             "patch_error, lower theta, or use more atoms and boundary='full'."
         ) from None
-    scale = unit / norm
     return found._replace(
         estimate=found.estimate * scale,
         objective=found.objective * scale,

@@ -6,9 +6,10 @@ both. The errors' scaled dual is their *overshoot*: what projection within the l
 
 from typing import NamedTuple
 
-from ...._runtime.arrays import Array, divide, namespace, zeros
+from ...._runtime.arrays import Array, divide, namespace, sample_max, sample_sum, zeros
 from ...model.geometry import pad_end
 from ...model.patches import extract_patches, overlap_add
+from .duality_gap import PatchTerms
 from .padded_grid import PaddedGrid
 
 RELAXATION = 1.7
@@ -35,14 +36,23 @@ class NeedleTerms(NamedTuple):
     squared_overshoot: Array
     correlation: Array
 
+    def add_up(self, limits: Array, alignment: Array) -> PatchTerms:
+        xp = namespace(limits)
+        return PatchTerms(
+            sample_sum(self.size, precise=True),
+            xp.astype(sample_max(divide(self.squared_error, limits)), xp.float64),
+            alignment,
+            sample_sum(xp.sqrt(self.squared_overshoot * limits), precise=True),
+            xp.astype(sample_max(self.correlation), xp.float64),
+        )
 
-class LocalSteps:
-    """Matrix products on codes and patches that have one column for each point of the grid."""
 
-    def __init__(self, padded: PaddedGrid, inverse: Array, stiffness: float) -> None:
-        self.padded, self.xp = padded, namespace(inverse)
+class Copies:
+    """The proximal maps, on codes and patches that have one column for each point of the grid."""
+
+    def __init__(self, padded: PaddedGrid) -> None:
+        self.padded, self.xp = padded, namespace(padded.signals)
         self.atoms = self.xp.reshape(padded.atoms, (padded.atoms.shape[0], -1))
-        self.inverse, self.stiffness = inverse, stiffness
         self.has_needle = self.xp.reshape(padded.has_needle, (-1,))
 
     def lay_out(self, codes: Array) -> tuple[Array, Array, Array, Array]:
@@ -60,6 +70,36 @@ class LocalSteps:
     def split(self, state: State) -> State:
         """Return a *pair* to certify: new arrays, of the sparse copy and of the overshoots."""
         return state._replace(codes=self._sparse(state), errors=self._overshoot(state))
+
+    def scale_duals(self, state: State, factor: Array) -> None:
+        """Multiply both scaled duals, and leave the copies as they are."""
+        state.errors[...] += (factor - 1) * self._overshoot(state)
+        state.codes[...] += (factor - 1) * (state.codes - self._sparse(state))
+
+    def _squares(self, columns: Array) -> Array:
+        return self.xp.sum(columns * columns, axis=1, keepdims=True)
+
+    def _patches(self, signals: Array) -> Array:
+        return extract_patches(signals, self.padded.patches)
+
+    def _sparse(self, state: State) -> Array:
+        clipped = self.xp.maximum(self.xp.minimum(state.codes, state.threshold), -state.threshold)
+        return (state.codes - clipped) * self.has_needle
+
+    def _overshoot(self, state: State) -> Array:
+        xp, seen, limits = self.xp, state.errors * self._patches(state.observed), state.limits
+        norms = xp.sqrt(self._squares(seen))
+        outside = xp.maximum(norms - xp.sqrt(limits * (1 - state.margin)), xp.zeros_like(norms))
+        seen *= divide(outside * xp.sign(limits), norms)
+        return seen
+
+
+class LocalSteps(Copies):
+    """The matrix products of the blend by theta."""
+
+    def __init__(self, padded: PaddedGrid, inverse: Array, stiffness: float) -> None:
+        super().__init__(padded)
+        self.inverse, self.stiffness = inverse, stiffness
 
     def synthesise(self, pair: State) -> tuple[Array, Array]:
         """Return the signals to which the atoms and the overshoots add up."""
@@ -114,33 +154,11 @@ class LocalSteps:
         size = xp.sum(xp.abs(pair.codes), axis=1, keepdims=True)
         return NeedleTerms(size, misfit, strength, self._largest(correlations))
 
-    def scale_duals(self, state: State, factor: Array) -> None:
-        """Multiply both scaled duals, and leave the copies as they are."""
-        state.errors[...] += (factor - 1) * self._overshoot(state)
-        state.codes[...] += (factor - 1) * (state.codes - self._sparse(state))
-
-    def _squares(self, columns: Array) -> Array:
-        return self.xp.sum(columns * columns, axis=1, keepdims=True)
-
     def _largest(self, columns: Array) -> Array:
         return self.xp.max(self.xp.abs(columns), axis=1, keepdims=True)
-
-    def _patches(self, signals: Array) -> Array:
-        return extract_patches(signals, self.padded.patches)
 
     def _added(self, patches: Array) -> Array:
         return overlap_add(patches, self.padded.patches)
 
     def _errors(self, codes: Array, shift: Array) -> Array:
         return (self.padded.own * self.atoms.T) @ codes + self._patches(shift)
-
-    def _sparse(self, state: State) -> Array:
-        clipped = self.xp.maximum(self.xp.minimum(state.codes, state.threshold), -state.threshold)
-        return (state.codes - clipped) * self.has_needle
-
-    def _overshoot(self, state: State) -> Array:
-        xp, seen, limits = self.xp, state.errors * self._patches(state.observed), state.limits
-        norms = xp.sqrt(self._squares(seen))
-        outside = xp.maximum(norms - xp.sqrt(limits * (1 - state.margin)), xp.zeros_like(norms))
-        seen *= divide(outside * xp.sign(limits), norms)
-        return seen

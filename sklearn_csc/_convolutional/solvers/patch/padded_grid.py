@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._runtime.arrays import Array, like, namespace
+from ...model.codes import as_dense
 from ...model.geometry import crop, fold_atoms, pad_end
 from ...model.windows import Windows, extend, patch_windows
 from ...objective.problems import PatchProblem
@@ -30,6 +31,7 @@ class PaddedGrid(NamedTuple):
     @classmethod
     def of(cls, problem: PatchProblem) -> "PaddedGrid":
         signals, observed = problem.signals, problem.data_weights
+        observed = namespace(signals).ones_like(signals) if observed is None else observed
         atoms = fold_atoms(problem.atoms, problem.spatial, problem.boundary)
         real = patch_windows(problem.spatial, atoms.shape[2:], problem.boundary)
         has_patch = like(np.ones((1, 1, *real.counts)), signals)
@@ -45,6 +47,11 @@ class PaddedGrid(NamedTuple):
         return cls(signals, observed, atoms, patches, has_patch, lengths, own, 1 - problem.theta)
 
     @property
+    def overlap(self) -> float:
+        """The sum of squares that a unit atom adds to all patches, beyond ``own**2``."""
+        return self.shared * (2 * self.own + self.shared * math.prod(self.patches.widths))
+
+    @property
     def limits(self) -> Array:
         """``(n_samples, 1, *grid)``: the observed count of each patch, or zero for no patch."""
         counts = namespace(self.signals).sum(self.observed, axis=1, keepdims=True)
@@ -53,6 +60,17 @@ class PaddedGrid(NamedTuple):
     @property
     def has_needle(self) -> Array:
         return pad_end(like(np.ones(self.code_lengths), self.signals), self.patches.lengths)
+
+    @staticmethod
+    def inside(signals: Array, spatial: tuple[int, ...]) -> Array:
+        """Cut the margins off signals on the grid."""
+        return signals[(..., *(slice(-length, None) for length in spatial))]
+
+    def on_grid(self, codes: Array) -> Array:
+        """Return the problem's flat rows, which may be sparse, as dense codes on the grid."""
+        shape = (-1, self.atoms.shape[0], *self.code_lengths)
+        dense = namespace(self.atoms).reshape(as_dense(codes, self.atoms), shape)
+        return pad_end(dense, self.patches.lengths)
 
     def flat_codes(self, codes: Array) -> Array:
         """Return codes on the grid as the problem's flat rows."""

@@ -23,11 +23,12 @@ from ...._runtime.threads import ThreadPool
 from ...model.geometry import pad_end
 from ...model.patches import extract_patches
 from ...model.stripes import extract_stripes, stripe_dictionary
-from ...model.windows import stripe_windows
+from ...model.windows import Windows, stripe_windows
 from ...objective.duality_gap import dense_start
 from ...objective.problems import PatchProblem
 from .duality_gap import FIRST_MARGIN, PatchTerms, dual_bound, gap_if_feasible
 from .padded_grid import PaddedGrid
+from .patch_models import WeightedModels
 
 _CODE_ARRAYS = 8
 _RELAXATION = 1.6
@@ -71,7 +72,7 @@ def ppxa(
     solutions = []
     with ThreadPool(n_threads) as pool:
         for row, sample in enumerate(problem.samples()):
-            splitting = _Splitting(PaddedGrid.of(sample), tol, pool)
+            splitting = _Splitting(sample, tol, pool)
             state = splitting.start(
                 dense_start(sample, None if start is None else start[row : row + 1])
             )
@@ -81,7 +82,8 @@ def ppxa(
 
 
 class _Splitting:
-    def __init__(self, padded: PaddedGrid, tol: float, pool: ThreadPool) -> None:
+    def __init__(self, problem: PatchProblem, tol: float, pool: ThreadPool) -> None:
+        padded = PaddedGrid.of(problem)
         self.padded, self.tol, self.pool, self.margin = padded, tol, pool, FIRST_MARGIN
         grid, n_atoms, kept = (
             padded.patches.lengths,
@@ -93,21 +95,15 @@ class _Splitting:
         self.members = extract_stripes(
             np.arange(math.prod(self.shape)).reshape(self.shape), stripes
         )[0].T[kept]
-        weights = np.full((n_atoms, *stripes.widths), padded.shared)
-        np.moveaxis(weights, 0, -1)[stripes.leads] += padded.own
-        self.dictionary = (
-            stripe_dictionary(padded.atoms.astype(np.float64), stripes) * weights.ravel()
-        )
+        self.dictionary, scale = _weighted_dictionary(problem, padded, stripes)
         self.step_size = divide(np.array(1.0), np.linalg.norm(self.dictionary, 2) ** 2)
         self.targets, self.observed = (
             extract_patches(part, padded.patches)[0].T[kept]
             for part in (padded.signals, padded.observed)
         )
         self.limits = self.observed.sum(axis=1, keepdims=True)
-        n_taps = math.prod(padded.patches.widths)
-        threshold = _THRESHOLD / math.hypot(padded.own / math.sqrt(n_taps), padded.shared)
         self.thresholds = np.broadcast_to(
-            np.where(padded.has_needle, threshold, np.inf), self.shape
+            np.where(padded.has_needle, _THRESHOLD / scale, np.inf), self.shape
         ).ravel()
 
     def start(self, codes: np.ndarray) -> _State:
@@ -155,6 +151,24 @@ class _Splitting:
         bound, (self.margin,) = dual_bound(terms, self.padded.signals, self.tol)
         codes = self.padded.flat_codes(code.reshape(self.shape))
         return Certificate(codes, terms.size, gap_if_feasible(terms, bound))
+
+
+def _weighted_dictionary(
+    problem: PatchProblem, padded: PaddedGrid, stripes: Windows
+) -> tuple[np.ndarray, float]:
+    """Return the map from a stripe to its patch's model, and the typical size of its weights."""
+    n_taps = math.prod(padded.patches.widths)
+    if problem.stripe_weights is not None:
+        models = WeightedModels(problem.in_double())
+        places = (
+            lead - np.arange(n) for lead, n in zip(stripes.leads, stripes.widths, strict=True)
+        )
+        rows = models.kernels.swapaxes(0, 1)[(slice(None), slice(None), *np.ix_(*places))]
+        return rows.reshape(len(rows), -1), math.sqrt(models.energy.max() / n_taps) or 1.0
+    weights = np.full((len(padded.atoms), *stripes.widths), padded.shared)
+    np.moveaxis(weights, 0, -1)[stripes.leads] += padded.own
+    dictionary = stripe_dictionary(padded.atoms.astype(np.float64), stripes) * weights.ravel()
+    return dictionary, math.hypot(padded.own / math.sqrt(n_taps), padded.shared)
 
 
 def _proximal_steps(
