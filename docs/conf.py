@@ -11,10 +11,14 @@ extensions = [
 ]
 html_theme = "furo"
 html_title = project
-default_role = "code"
+html_static_path = ["static"]
+html_css_files = ["wide.css"]
+default_role = "py:obj"
 myst_heading_anchors = 3
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_rtype = False
+strip_signature_backslash = True  # Or fitted attributes lose their last underscore.
 autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator,LinearOperator,tuple",
@@ -47,6 +51,12 @@ def escape_starred_axes(app, what, name, obj, options, lines):
             lines[index] = re.sub(r"\*|_\b", r"\\\g<0>", line)
 
 
+def drop_field_numbers(app, what, name, obj, options, lines):
+    """Hide what Python writes for a field of a named tuple that has no docstring."""
+    if lines and lines[0].startswith("Alias for field number"):
+        lines.clear()
+
+
 def skip_scikit_learn(app, what, name, obj, skip, options):
     """Leave the methods that scikit-learn adds to its own manual."""
     return True if (getattr(obj, "__module__", None) or "").startswith("sklearn.") else None
@@ -56,3 +66,4 @@ def setup(app):
     app.connect("source-read", link_to_gallery)
     app.connect("autodoc-skip-member", skip_scikit_learn)
     app.connect("autodoc-process-docstring", escape_starred_axes)
+    app.connect("autodoc-process-docstring", drop_field_numbers)

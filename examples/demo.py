@@ -4,8 +4,8 @@ Learn the shapes of heartbeats
 
 Three atoms are learned, without labels, from the first half of a five-minute ECG. The second half
 is then coded as a sum of a few shifted copies of them. scikit-learn's dictionary learning does the
-same job on windows of the same length, with the same penalty. It needs an atom for every position
-that a beat can take in a window.
+same job on windows of the same length, with the same penalty. Its atoms cannot shift, so it needs
+many of them for each shape of beat.
 
 The recording is part of record 208 of the MIT-BIH Arrhythmia Database, as shipped with sleepecg.
 """
