@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalSparseCoder
 from sklearn_csc._convolutional.objective.l1inf import L1Inf
 from sklearn_csc._convolutional.objective.problems import PenalizedProblem
+from sklearn_csc._convolutional.solvers.l1inf import admm, code_steps
 from sklearn_csc._convolutional.solvers.l1inf.code_steps import SparseSteps
 from sklearn_csc._runtime.arrays import to_host
 from sklearn_csc._runtime.threads import ThreadPool
@@ -58,7 +59,28 @@ def test_positive_codes_and_penalty_weights(solver, weight_shape, rng):
     assert_certified(encoding, atoms, X, "full", 2.0, flat, positive=True)
 
 
-def test_devices_certify_the_optimum(on_device, rng):
+@pytest.mark.parametrize("solver", ["auto", "admm"])
+@pytest.mark.parametrize("case", CASES)
+def test_trimmed_codes_have_the_objective_reported(case, solver, rng, monkeypatch):
+    for module in (admm, code_steps):
+        monkeypatch.setattr(module, "FEW_POSITIONS", 0)
+    spatial, shape, boundary, missing = CASES[case]
+    atoms, X = uneven_problem(rng, spatial, shape, missing)
+    coder = coder_of(atoms, alpha_ratio=0.2, solver=solver, boundary=boundary).fit(X)
+    assert_certified(coder.encode(X), atoms, X, boundary, coder.alpha_)
+
+
+def test_quiet_stretches_and_nearly_parallel_atoms_take_few_steps():
+    rng = np.random.default_rng(1)
+    atoms = np.hanning(14)[1:-1] + 0.05 * rng.normal(size=(6, 1, 12))
+    X = np.convolve(rng.normal(size=2000), np.hanning(9), "same")[None, None]
+    X[..., 400:] *= 0.03
+    assert coder_of(atoms, alpha_ratio=0.3).fit(X).encode(X).n_iter[0] <= 400
+
+
+@pytest.mark.parametrize("few_positions", [0, 1000])
+def test_devices_certify_the_optimum(few_positions, on_device, rng, monkeypatch):
+    monkeypatch.setattr(admm, "FEW_POSITIONS", few_positions)
     atoms, X = uneven_problem(rng, (4, 5), (2, 1, 2, 2), missing=0.2)
     coder = coder_of(atoms, alpha_ratio=0.5).fit(on_device(X))
     assert coder.alpha_ == pytest.approx(coder_of(atoms, alpha_ratio=0.5).fit(X).alpha_)

@@ -5,11 +5,14 @@ position where it lies inside the signal. Along an axis that is shorter than the
 the whole axis. A patch's stripe is the set of coefficients whose atoms reach into it.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from operator import add
+from typing import NamedTuple, TypeAlias
 
 from ..._runtime.arrays import Array, namespace, zeros
 from .geometry import code_lengths
+
+Combine: TypeAlias = Callable[[Array, Array], Array]
 
 
 class Windows(NamedTuple):
@@ -24,17 +27,23 @@ class Windows(NamedTuple):
     circular: bool
     """Whether boxes wrap round; otherwise what lies outside the array counts as zero."""
 
-    def sums(self, array: Array) -> Array:
+    def sums(self, array: Array, combine: Combine = add) -> Array:
         """Sum ``(..., *lengths)`` over each box, giving ``(..., *counts)``."""
         for axis, width in enumerate(self.widths, start=-len(self.widths)):
             size = self.counts[axis] + width - 1
-            array = _slide(extend(array, axis, self.leads[axis], size, self.circular), axis, width)
+            array = extend(array, axis, self.leads[axis], size, self.circular)
+            array = _slide(array, axis, width, combine)
         return array
 
-    def spread(self, values: Array) -> Array:
+    def spread(self, values: Array, combine: Combine = add) -> Array:
         """The adjoint of `sums`: give each entry the sum of the values of the boxes it is in."""
         leads = tuple(width - 1 - lead for width, lead in zip(self.widths, self.leads, strict=True))
-        return Windows(self.counts, self.widths, leads, self.lengths, self.circular).sums(values)
+        adjoint = Windows(self.counts, self.widths, leads, self.lengths, self.circular)
+        return adjoint.sums(values, combine)
+
+    def largest_around(self, values: Array) -> Array:
+        """Give each entry the largest of the non-negative values of the boxes it is in."""
+        return self.spread(values, namespace(values).maximum)
 
 
 def patch_windows(spatial: Sequence[int], atom_shape: Sequence[int], boundary: str) -> Windows:
@@ -74,18 +83,18 @@ def _cut(array: Array, axis: int, start: int, stop: int) -> Array:
     return array[(*[slice(None)] * (axis % array.ndim), slice(start, stop), ...)]
 
 
-def _slide(array: Array, axis: int, width: int) -> Array:
+def _slide(array: Array, axis: int, width: int, combine: Combine) -> Array:
     """Sum by doubling. Unlike differences of running sums, this keeps small values and zeros."""
     count = array.shape[axis] - width + 1
     total, covered, span = None, 0, 1
     while True:
         if width & span:
             part = _cut(array, axis, covered, covered + count)
-            total, covered = part if total is None else total + part, covered + span
+            total, covered = part if total is None else combine(total, part), covered + span
         if covered == width:
             return total
         length = array.shape[axis]
         array, span = (
-            _cut(array, axis, 0, length - span) + _cut(array, axis, span, length),
+            combine(_cut(array, axis, 0, length - span), _cut(array, axis, span, length)),
             2 * span,
         )

@@ -3,6 +3,8 @@
 A step lowers the loss plus ``0.5 * rho * max(group_norms - allowance, 0)^2``.
 """
 
+import copy
+
 import numpy as np
 import scipy.sparse
 
@@ -15,12 +17,17 @@ from ...objective.l1inf import L1Inf, StripeTerms
 from ...objective.problems import PenalizedProblem
 from ...working_set.active_set import ActiveSet
 from ...working_set.kernels.group_norms import SLOT, measure, sweep
+from ...working_set.kernels.patches import Entries
 from ..admm import Splitting
 
-_FEW_POSITIONS, _THOROUGH_SWEEPS = 1000, 2
-"""A small sample's sweeps cost less than the call, so none is cut short."""
-_SETTLING_SWEEPS = 8
-"""One sweep keeps up with the pull, but the dual bound needs codes that have settled."""
+FEW_POSITIONS = 1000
+"""A sample with fewer is *small*: its sweeps cost less than the call, so none is cut short."""
+_SMALL_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 2, 3, 20
+_STEPS_PER_SWEEP = 100
+"""Codes that lag behind the allowance can keep ADMM ringing, so a long solve adds sweeps."""
+_RESTLESS = 3.0
+"""The lag sits in a few nearly parallel atoms, so only the coefficients that move this many times
+as much as the mean are swept more than once."""
 _ZEROS_EVERY = 3
 """Zeros seldom move, so most steps pass over them."""
 _NEWTON_STEPS = 3
@@ -43,6 +50,7 @@ class SparseSteps(ActiveSet):
     ) -> None:
         super().__init__(as_lasso(problem), start)
         self._pool, self._costs = pool, self.thresholds
+        self._n_steps = 0
         self._running = np.ones((len(problem.signals), self.tiles.count), bool)
 
     def measure(self, position_weights: np.ndarray, level: float = 1.0) -> StripeTerms:
@@ -55,7 +63,7 @@ class SparseSteps(ActiveSet):
         self.refresh(pool, self._running[:, 0])
         self.scan(pool, self._running, np.full(n_samples, level))
         self._admit(pool, self._running.ravel())
-        self._slots, self._n_steps = np.empty(len(self.entries.value), SLOT), 0
+        self._slots, self._measured_at = np.empty(len(self.entries.value), SLOT), self._n_steps
         self._n_moving = self.entries.stop - self.entries.start
         cells = self.tiles.cells.reshape(self._running.shape)[self._running[:, 0]]
         parities = range(min(2, self.tiles.count))
@@ -69,30 +77,43 @@ class SparseSteps(ActiveSet):
         self._group_norms = self._as_maps(maps[0])
         return StripeTerms(self.gap_terms(), self._group_norms, self._as_maps(maps[1]))
 
-    def step(self, allowance: np.ndarray, rho: np.ndarray, settle: bool) -> np.ndarray:
-        """Return the new group norms. The last steps before a `measure` should ``settle``."""
-        n_sweeps = _SETTLING_SWEEPS if settle else 1
-        prune = self._n_steps % _ZEROS_EVERY == 0
-        if self.layout.n_positions < _FEW_POSITIONS:
-            n_sweeps, prune = _THOROUGH_SWEEPS, False
+    def step(self, allowance: np.ndarray, rho: np.ndarray) -> np.ndarray:
+        """Return the new group norms."""
+        prune = (self._n_steps - self._measured_at) % _ZEROS_EVERY == 0
+        n_sweeps = min(_FEWEST_SWEEPS + self._n_steps // _STEPS_PER_SWEEP, _MOST_SWEEPS)
+        plan = (prune, n_sweeps, _RESTLESS)
+        if self.layout.n_positions < FEW_POSITIONS:
+            plan = (False, _SMALL_SWEEPS, 0.0)
         excess = self.layout.on_positions(self._group_norms - allowance)[:, 0]
         state = (self.tiles.count, self.residuals, self.weights, self.entries, self.packed)
-        slots = (self._slots, self._n_moving, prune, n_sweeps)
-        pull = (self._costs.positive, excess, rho.ravel().astype(np.float64))
+        slots = (self._slots, self._n_moving, *plan)
+        penalty = (self._costs.positive, excess, rho.ravel().astype(np.float64))
         for tasks in self._rounds:
-            self._pool.map(lambda cells: sweep(cells, *state, *slots, *pull), tasks)
+            self._pool.map(lambda cells: sweep(cells, *state, *slots, *penalty), tasks)
         self._n_steps += 1
         self._group_norms = self._as_maps(excess) + allowance
         return self._group_norms
 
-    def retire(self, samples: np.ndarray, silent: np.ndarray) -> None:
-        """Keep the codes of some samples as they are, or at zero for those that are ``silent``."""
+    def scaled_loss(self, factors: np.ndarray) -> np.ndarray:
+        """Return the losses if each position's codes were multiplied by its factor."""
+        trial = copy.copy(self)
+        trial.entries = self._scaled(factors)
+        trial.residuals = self.layout.new_buffers(len(self.signals))
+        trial.refresh(self._pool, self._running[:, 0])
+        return trial.loss_value()
+
+    def retire(self, samples: np.ndarray, factors: np.ndarray) -> None:
+        """Keep the codes of some samples, multiplied by a factor for each position."""
         self._running[samples] = False
         running = self._running.ravel()
         self._rounds = [[cells[running[cells]] for cells in tasks] for tasks in self._rounds]
-        if (samples & silent).any():
-            chosen, sample = self.nonzeros()
-            self.entries.value[chosen[(samples & silent)[sample]]] = 0
+        self.entries = self._scaled(np.where(per_sample(samples, factors), factors, 1))
+
+    def _scaled(self, factors: np.ndarray) -> Entries:
+        entries, (chosen, sample) = self.entries, self.nonzeros()
+        values = entries.value.copy()
+        values[chosen] *= self.layout.on_positions(factors)[sample, 0, entries.position[chosen]]
+        return entries._replace(value=values)
 
     def _as_maps(self, flat: np.ndarray) -> np.ndarray:
         layout = self.layout
@@ -121,8 +142,8 @@ class DenseSteps:
         terms = gap_terms(problem.loss, self._lasso.original, codes, data, dual)
         return problem.penalty.gap_terms(*terms, codes, data.alphas)
 
-    def step(self, allowance: Array, rho: Array, settle: bool) -> Array:
-        """Return the new group norms. The least squares step is exact, so it is always settled."""
+    def step(self, allowance: Array, rho: Array) -> Array:
+        """Return the new group norms."""
         lasso, xp, alphas, l1 = (
             self._lasso,
             self._lasso.xp,
@@ -144,10 +165,14 @@ class DenseSteps:
         self._state = state._replace(sparse=sparse, code_dual=pushed - sparse)
         return xp.sum(costs * xp.abs(shrunk), axis=1, keepdims=True)
 
-    def retire(self, samples: np.ndarray, silent: np.ndarray) -> None:
-        """Keep the codes of some samples as they are, or at zero for those that are ``silent``."""
-        codes = self._current()
-        codes = codes * per_sample(like(np.where(silent, 0.0, 1.0), codes), codes)
+    def scaled_loss(self, factors: Array) -> Array:
+        """Return the losses if each position's codes were multiplied by its factor."""
+        residuals = self._data.signals - self._lasso.original.apply(self._current() * factors)
+        return self._problem.loss.value(residuals, self._data.weights)
+
+    def retire(self, samples: np.ndarray, factors: Array) -> None:
+        """Keep the codes of some samples, multiplied by a factor for each position."""
+        codes = self._current() * factors
         self._kept = self._lasso.xp.where(
             per_sample(like(samples, codes), codes), codes, self._kept
         )

@@ -65,6 +65,19 @@ class Coupling:
         sum_dual = sum_dual + RELAXATION * (overflow - sum_dual) + (new_sums - sums)
         self._state = xp.stack([copy + move, new_sums, norm_dual, sum_dual, overflow])
 
+    def widen(self, wanted: Array, level: Array) -> None:
+        """Raise the allowance by up to ``wanted``, as far as the stripes have room below ``level``.
+
+        A stripe with room to spare binds nothing, yet it slows a smooth rise of its norms by a
+        factor of its size. This jump takes the place of those steps.
+        """
+        xp, stripes, nothing = self.xp, self.stripes, zeros((), wanted)
+        sums = xp.maximum(crop(self._state[1, ...], stripes.counts), nothing)
+        room = xp.maximum(level - stripes.largest_around(sums), nothing)
+        rise = pad_end(xp.minimum(wanted, room / math.prod(stripes.widths)), self.grid)
+        self._state[0, ...] += rise
+        self._state[1, ...] += self._boxes.sums(rise)
+
     def scale_rho(self, factor: Array) -> None:
         """Multiply each sample's rho, keeping the multipliers as they are."""
         self.rho = self.rho * factor

@@ -18,6 +18,7 @@ SLOT = np.dtype(
         ("position", "i8"),
         ("cost", "f8"),
         ("step", "f8"),
+        ("move", "f8"),  # The energy of the change in a call's first sweep.
         ("atom", "i4"),
         ("kind", "i4"),
     ]
@@ -83,6 +84,7 @@ def _swap(one: Any, other: Any) -> None:
     one.position, other.position = other.position, one.position
     one.cost, other.cost = other.cost, one.cost
     one.step, other.step = other.step, one.step
+    one.move, other.move = other.move, one.move
     one.atom, other.atom = other.atom, one.atom
     one.kind, other.kind = other.kind, one.kind
 
@@ -99,23 +101,32 @@ def sweep(
     n_moving: np.ndarray,
     prune: bool,
     n_sweeps: int,
+    restless: float,
     positive: bool,
     excesses: np.ndarray,
     rhos: np.ndarray,
 ) -> None:
     """Lower the data term plus ``0.5 * rho * max(excess, 0)^2``, and keep ``excesses`` current.
 
-    Sweeps visit a cell's first ``n_moving`` slots. To ``prune``, the first sweep visits all, and
-    brings those that move to the front.
+    The first sweep visits a cell's first ``n_moving`` slots. To ``prune``, it visits all, and
+    brings those that move to the front. Later sweeps visit only the slots whose move in the first
+    was at least ``restless`` times the mean.
     """
     values, size_of_atom = entries.value, len(atoms.offsets) * len(atoms.lanes)
+    moves = least_move = 0.0
     for visit in range(len(cells) * n_sweeps):
-        cell, sorting = cells[visit // n_sweeps], prune and visit % n_sweeps == 0
-        sample, start = cell // n_tiles, entries.start[cell]
+        cell, is_first = cells[visit // n_sweeps], visit % n_sweeps == 0
+        sample, start, sorting = cell // n_tiles, entries.start[cell], prune and is_first
         residual, weight = residuals[sample], weights[sample % len(weights)]
         excess, rho, front = excesses[sample], rhos[sample], start
+        if is_first:
+            moves = least_move = 0.0
         for index in range(start, entries.stop[cell] if sorting else start + n_moving[cell]):
             slot = slots[np.uint64(index)]
+            if is_first:
+                slot.move = 0.0
+            elif slot.move < least_move:
+                continue
             entry, position, cost = np.uint64(slot.entry), np.uint64(slot.position), slot.cost
             at, first, kind = atoms.base + slot.position, slot.atom * size_of_atom, slot.kind
             old, shrinkage = values[entry], slot.step * rho * cost
@@ -131,8 +142,12 @@ def sweep(
                 weighted_place(residual, weight, at, np.int64(kind), atoms, first, old - new)
             else:
                 place(residual, at, atoms, first, old - new)
+            if is_first:
+                slot.move = (new - old) ** 2 / slot.step
+                moves += slot.move
             if sorting:
                 _swap(slot, slots[np.uint64(front)])
                 front += 1
         if sorting:
             n_moving[cell] = front - start
+        least_move = restless * moves / max(n_moving[cell], 1)
