@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg.lapack import dgbtrf, dgbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._optim.conjugate_gradients import inner
 from .._runtime.arrays import Array
 from ..operators._linear_map import LinearMap
 from .analysis import Analysis
+from .banded_lu import factorize, substitute
 from .matrix_free_system import GeneralSystem
 from .problem import NewtonSolver
 
@@ -116,23 +116,21 @@ class BandedSystem(GeneralSystem):
             places[rows.col],
             places[n_features:],
         )
-        factors = []
-        for scale, stiff in zip(scales, stiffness, strict=True):
-            band = np.zeros((3 * width + 1, len(places)), order="F")
-            for first, second, entries in (
-                (places[gram.row], places[gram.col], gram.data / gain),
-                (below, beside, rows.data * scale[rows.row]),
-                (beside, below, rows.data * scale[rows.row]),
-                (diagonal, diagonal, -1 / np.maximum(stiff, 1.0)),
-            ):
-                band[2 * width + first - second, second] = entries
-            factors.append(dgbtrf(band, width, width, overwrite_ab=True)[:2])
+        factors, links = np.zeros((len(scales), len(places), 3 * width + 1)), scales[:, rows.row]
+        for first, second, entries in (
+            (places[gram.row], places[gram.col], gram.data / gain),
+            (below, beside, rows.data * links),
+            (beside, below, rows.data * links),
+            (diagonal, diagonal, -1 / np.maximum(stiffness, 1.0)),
+        ):
+            factors[:, second, 2 * width + first - second] = entries
+        pivots = np.empty(factors.shape[:2], np.int64)
+        factorize(factors, pivots)
 
         def solve(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             sides = np.empty((len(top), len(places)))
             sides[:, places] = np.hstack([top * (alpha / gain), bottom * scales])
-            for side, (band, pivots) in zip(sides, factors, strict=True):
-                side[:] = dgbtrs(band, width, width, side, pivots)[0]
+            substitute(factors, pivots, sides)
             sides = sides[:, places]
             return sides[:, :n_features], sides[:, n_features:] * scales * (gain / alpha)
 

@@ -13,6 +13,7 @@ from ..._optim.solution import Solution, Status
 from ..._optim.total_variation import denoise_total_variation
 from ..._runtime.arrays import Array, is_host, like, namespace, to_host, zeros
 from ..._runtime.memory import BATCH_BYTES, batches, require_memory
+from ..._runtime.tasks import uses_threads
 from ...operators import FiniteDifference, PartialFourier
 from ...operators._linear_map import LinearMap, Operator, is_complex_operator
 from ...operators._real_form import as_real, real_form
@@ -41,7 +42,9 @@ _SMALL = 512
 _MEDIUM = 1500
 """And up to this length, unless the Fourier transform makes the measurements diagonal."""
 _MOST_DENSE_ENTRIES = 2**24
-_CACHE_BYTES = 2**24
+_CACHE_BYTES = 2**26
+_LEAST_SHARED_ENTRIES = 2**15
+"""On smaller batches of a matrix-free problem, threads lose more to the GIL than they gain."""
 
 
 class Operators(NamedTuple):
@@ -150,6 +153,9 @@ class Solver:
             n_unknowns = self.system.unknowns(self.settings.is_exact)[0].shape[0]
             size += 0 if self.algorithm is primal_dual else 8 * n_unknowns * (n_rows + n_unknowns)
         budget = _CACHE_BYTES if is_host(measurements) else BATCH_BYTES
+        has_long_calls = self.is_direct or isinstance(self.system, DenseSystem | BandedSystem)
+        if uses_threads() and not has_long_calls:
+            n_workers = min(n_workers, max(1, n_samples * n_features // _LEAST_SHARED_ENTRIES))
         return [measurements[part, :] for part in batches(n_samples, size, n_workers, budget)]
 
     def __call__(
