@@ -189,7 +189,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
                 80.0 * math.prod(signals.shape), "Learning from all of X at once", "Set batch_size."
             )
         learn = partial(self._learn, data, start, check_rng(self.random_state))
-        screen, limits = Screen(signals, start.shape, self.contamination), None
+        screen, limits = Screen(signals, start.shape, self.contamination, self.n_jobs), None
         if self.contamination == 0:
             converged = learn(signals)
         else:
@@ -229,7 +229,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         if is_first := not earlier.any():  # Silence offers neither atoms nor a scale for alpha.
             start = self._start_from(signals, resume=False)
             if self.contamination != 0:
-                screen = Screen(signals, start.shape, self.contamination)
+                screen = Screen(signals, start.shape, self.contamination, self.n_jobs)
                 signals = screen.without(screen.suspects())
             self._start(data, signals, start, check_rng(self.random_state))
             self._keep_limits(None)
@@ -369,7 +369,7 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
 
     def _screen(self, signals: Array) -> Screen:
         atom_shape = tuple(channels_first(self.components_, self.channel_axis).shape[2:])
-        return Screen(signals, atom_shape, self._as_fitted("contamination"))
+        return Screen(signals, atom_shape, self._as_fitted("contamination"), self.n_jobs)
 
     def _keep_limits(self, limits: OutlierLimits | None) -> None:
         """As plain numbers, which pickle and belong to no device."""

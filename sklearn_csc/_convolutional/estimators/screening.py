@@ -19,6 +19,7 @@ from ..._runtime.arrays import (
     sample_sum,
     to_host,
 )
+from ..._runtime.tasks import threads_per_task
 from ..learning.outliers import events_above, excursions, noise_ceiling, ordinary_limit
 from ..learning.stretches import Stretches
 from ..model.peaks import Coefficients, at_peaks
@@ -72,8 +73,14 @@ class Screen:
     With a fraction for ``contamination``, that share is marked; otherwise what stands out.
     """
 
-    def __init__(self, signals: Array, atom_shape: tuple[int, ...], contamination: Any) -> None:
-        self.stretches = Stretches(signals, atom_shape)
+    def __init__(
+        self,
+        signals: Array,
+        atom_shape: tuple[int, ...],
+        contamination: Any,
+        n_jobs: int | None,
+    ) -> None:
+        self.stretches = Stretches(signals, atom_shape, threads_per_task(n_jobs, item=signals))
         self._fraction = 0.0 if isinstance(contamination, str) else float(contamination)
         self.loudness = self.stretches.loudness
         self._observed = self.loudness[1] > 0
@@ -141,16 +148,16 @@ class Screen:
     def _loudness_limits(self, leaps: bool) -> np.ndarray:
         power = self.loudness[0]
         events = events_above(self.stretches, power, noise_ceiling(self.stretches, power))
-        pairs = zip(self.loudness, _LOUDNESS_MULTIPLES, strict=True)
-        limits = np.array([ordinary_limit(self.stretches, *events, *each, leaps) for each in pairs])
+        limit_of = partial(ordinary_limit, self.stretches, *events, leaps=leaps)
+        limits = np.array(self.stretches.map(limit_of, self.loudness, _LOUDNESS_MULTIPLES))
         return limits * max(1.0, self._cut(self.loudness, limits)) if self._fraction else limits
 
     def _misfit_limits(self, misfit: np.ndarray, marked: np.ndarray) -> np.ndarray:
         power = np.where(marked, 0, self.loudness[0])
         yardstick = min(self.loudness_limits[0] / _LOUDNESS_MULTIPLES[0], power.max())
         events, leaps = events_above(self.stretches, power, _EVENT * yardstick), not self._fraction
-        pairs = zip(misfit, _MISFIT_MULTIPLES, strict=True)
-        limits = np.array([ordinary_limit(self.stretches, *events, *each, leaps) for each in pairs])
+        limit_of = partial(ordinary_limit, self.stretches, *events, leaps=leaps)
+        limits = np.array(self.stretches.map(limit_of, misfit, _MISFIT_MULTIPLES))
         if self._fraction:
             limits = np.where(np.isinf(limits), sample_max(misfit), limits)
             cut = self._cut(np.where(marked, np.inf, misfit), limits)

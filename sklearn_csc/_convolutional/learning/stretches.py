@@ -1,13 +1,15 @@
 """Measuring signals over atom-sized stretches, on a grid of blocks a quarter of an atom long."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.ndimage
 
 from ..._runtime.arrays import Array, divide, to_host
 from ..._runtime.memory import batches
+from ..._runtime.threads import ThreadPool
 from ..model.peaks import Coefficients
 from .shards import cut_patch
 
@@ -17,12 +19,16 @@ _LEVEL = 0.7
 """The share of a plateau's energy that lies in its mean."""
 _CHUNK = 2**18
 """Entries that are measured at a time."""
+_FEW_BLOCKS = 2**16
+
+_Blocks: TypeAlias = tuple[slice, slice]
 
 
 class Stretches:
     """A stretch is centred on each block. Measures are ``(n_samples, *blocks)``, on the host."""
 
-    def __init__(self, signals: Array, atom_shape: tuple[int, ...]) -> None:
+    def __init__(self, signals: Array, atom_shape: tuple[int, ...], n_threads: int) -> None:
+        self._n_threads = n_threads
         self.signals, self.spatial = signals, tuple(signals.shape[2:])
         lengths = tuple(map(min, atom_shape, self.spatial))
         self.block = tuple(-(-m // _BLOCKS_PER_ATOM) for m in lengths)
@@ -39,24 +45,35 @@ class Stretches:
         NaN is passed over.
         """
         sums, peaks, counts = np.zeros((3, *self.shape))
-        for blocks, values in self._chunks(signals):
-            squares, seen = np.square(values, dtype=np.float64), ~np.isnan(values)
+
+        def measure(blocks: _Blocks) -> None:
+            squares = np.square(self._values(signals, blocks), dtype=np.float64)
+            seen = ~np.isnan(squares)
             squares[~seen] = 0
             sums[blocks] = self._by_block(squares.sum(axis=1))
             peaks[blocks] = self._by_block(squares.max(axis=1), np.maximum)
             counts[blocks] = self._by_block(seen.sum(axis=1))
+
+        self.map(measure, self._chunks())
         peaks = scipy.ndimage.maximum_filter(peaks, np.minimum(self._span, 3), mode="constant")
-        spans = self._span, [_LONG * n for n in self._span]
-        short, long = (divide(self._total(sums, n), self._total(counts, n)) for n in spans)
+        short, long = self.map(
+            lambda spans: divide(self._total(sums, spans), self._total(counts, spans)),
+            [self._span, [_LONG * n for n in self._span]],
+        )
         # The long mean would otherwise mark the quiet stretches far around an artefact.
         return np.stack([short, peaks, np.minimum(long, short)])
+
+    def map(self, function: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
+        """Run tasks that each go through the blocks, on threads if there are many blocks."""
+        with ThreadPool(self._n_threads if math.prod(self.shape) > _FEW_BLOCKS else 1) as pool:
+            return pool.map(function, *items)
 
     def plateaus(self) -> np.ndarray:
         """Return the mean square where the signals are level for two atoms' lengths, else zero."""
         sums = np.zeros((self.signals.shape[1], *self.shape))
         energy, sizes = np.zeros((2, *self.shape))
-        for blocks, values in self._chunks(self.signals):
-            values = np.nan_to_num(values.astype(np.float64))
+        for blocks in self._chunks():
+            values = np.nan_to_num(self._values(self.signals, blocks).astype(np.float64))
             sums[:, *blocks] = self._by_block(values).swapaxes(0, 1)
             energy[blocks] = self._by_block(np.square(values).sum(axis=1))
             sizes[blocks] = self._by_block(np.ones_like(values[:, 0]))
@@ -95,14 +112,17 @@ class Stretches:
             mask = np.take(mask, np.arange(length) // size, axis)
         return mask
 
-    def _chunks(self, signals: Array) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
-        """Yield the signals on the host a part at a time, each after the index of its blocks."""
-        n_samples, n_channels, length, *rest = signals.shape
+    def _chunks(self) -> Iterator[_Blocks]:
+        """Yield the index of a part of the blocks at a time."""
+        n_samples, n_channels, _, *rest = self.signals.shape
         row = n_channels * self.block[0] * math.prod(rest)
         for samples in batches(n_samples, row * self.shape[1], budget=_CHUNK):
-            for rows in batches(self.shape[1], row, budget=_CHUNK):
-                span = slice(rows.start * self.block[0], min(rows.stop * self.block[0], length))
-                yield (samples, rows), to_host(signals[samples, :, span, ...])
+            yield from ((samples, rows) for rows in batches(self.shape[1], row, budget=_CHUNK))
+
+    def _values(self, signals: Array, blocks: _Blocks) -> np.ndarray:
+        (samples, rows), size = blocks, self.block[0]
+        span = slice(rows.start * size, min(rows.stop * size, self.spatial[0]))
+        return to_host(signals[samples, :, span, ...])
 
     def _by_block(self, values: np.ndarray, join: np.ufunc = np.add) -> np.ndarray:
         for axis, size in enumerate(self.block, start=-len(self.block)):

@@ -1,8 +1,8 @@
 """Many small dictionaries, coded sixteen at a time by the bank kernels."""
 
+import threading
 from collections.abc import Iterator
-from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,8 @@ _ROOT_OFFSET = np.float32(1e-4)
 """Gives the root a finite slope at zero, where it would otherwise magnify rounding."""
 _MOST_PIECES = 256
 """In one call of the kernel, which cannot hear Ctrl-C."""
+
+_Part: TypeAlias = tuple[np.ndarray, np.ndarray, Pieces]
 
 
 class Dictionaries(NamedTuple):
@@ -54,12 +56,15 @@ class Banks:
         """Return ``(n_samples, dictionary, atom, statistic)``, and each sample's worst gap."""
         n_samples = len(signals)
         features = np.empty((n_samples, len(self.scales), N_ATOMS, len(STATISTICS)), np.float32)
-        gaps = np.zeros(n_samples)
-        for views, pieces in self._by_scale(signals):
-            parts = [_select(views, pieces, i, _MOST_PIECES) for i in _starts(pieces, _MOST_PIECES)]
-            task = partial(_code_parts, parts, features)
-            gaps = np.max([gaps, *pool.map(task, *zip(*self._packed[views.scale], strict=True))], 0)
-        return features, gaps
+        jobs, lock = self._jobs(signals), threading.Lock()
+
+        def run_next(_: int) -> np.ndarray:
+            with lock:  # Views are made as they are needed, while other threads code earlier ones.
+                job = next(jobs, None)
+            return np.zeros(n_samples) if job is None else _code_parts(features, *job)
+
+        gaps = pool.map(run_next, range(sum(map(len, self._packed.values()))))
+        return features, np.max(gaps, axis=0)
 
     def codes(self, signal: np.ndarray, index: int) -> Iterator[tuple[np.ndarray, ...]]:
         """Yield, for each piece of one sample, what one dictionary coded and how.
@@ -80,6 +85,11 @@ class Banks:
             centres = np.where(counted[0], piece.centres, -1)[0]
             yield state.signal[lane::WIDTH].copy(), code[order], centres[order]
 
+    def _jobs(self, signals: np.ndarray) -> Iterator[tuple[list[_Part], slice, Feed, Bank]]:
+        for views, pieces in self._by_scale(signals):
+            parts = [_select(views, pieces, i, _MOST_PIECES) for i in _starts(pieces, _MOST_PIECES)]
+            yield from ((parts, *packed) for packed in self._packed[views.scale])
+
     def _by_scale(self, signals: np.ndarray) -> Iterator[tuple[Views, Pieces]]:
         for views in views_by_scale(signals, self.scales[-1]):
             if views.scale in self._packed:
@@ -87,11 +97,7 @@ class Banks:
 
 
 def _code_parts(
-    parts: list[tuple[np.ndarray, np.ndarray, Pieces]],
-    features: np.ndarray,
-    run: slice,
-    feed: Feed,
-    bank: Bank,
+    features: np.ndarray, parts: list[_Part], run: slice, feed: Feed, bank: Bank
 ) -> np.ndarray:
     """Fill in one bank's run of the features, and return each sample's worst gap."""
     views, _, pieces = parts[0]
@@ -113,9 +119,7 @@ def _starts(pieces: Pieces, step: int) -> range:
     return range(0, len(pieces.sources), step)
 
 
-def _select(
-    views: Views, pieces: Pieces, first: int, count: int
-) -> tuple[np.ndarray, np.ndarray, Pieces]:
+def _select(views: Views, pieces: Pieces, first: int, count: int) -> _Part:
     """Return the kernel's first arguments, for a run of pieces."""
     chosen = slice(first, first + count)
     pieces = pieces._replace(sources=pieces.sources[chosen], places=pieces.places[chosen])
