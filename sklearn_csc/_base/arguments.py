@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Collection
 from numbers import Integral, Real
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,14 @@ _LARGEST_INTEGER = 2**62
 
 def check_option(name: str, value: object, options: Collection[str | None]) -> None:
     """Require ``value`` to be one of ``options``."""
-    if not (isinstance(value, str | None) and value in options):
+    if not (isinstance(value, (str, NoneType)) and value in options):
         valid = ", ".join(repr(option) for option in options)
         raise ValueError(f"{name}={value!r} is not a valid option. Use one of {valid}.")
 
 
 def check_flag(name: str, value: object) -> None:
     """Require a boolean."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise ValueError(f"{name}={value!r} is not a boolean. Use True or False.")
 
 
@@ -39,7 +40,7 @@ def check_number(
     if value is None and optional:
         return
     if (
-        isinstance(value, Integral if integer else Real)
+        isinstance(value, (int, Integral) if integer else (float, int, Real))
         and not isinstance(value, bool)
         and abs(number := _plain(value)) <= (_LARGEST_INTEGER if integer else sys.float_info.max)
         and (at_least is None or number >= at_least)
@@ -68,14 +69,16 @@ def check_alpha(value: Any, **bounds: Any) -> None:
 
 
 def _plain(value: Any) -> float:
+    if type(value) in (int, float):
+        return value
     return int(value) if isinstance(value, Integral) else float(value)
 
 
 def check_shape(name: str, value: Any, *, max_axes: int = 3) -> tuple[int, ...]:
     """Return a length, or a sequence of lengths, as a tuple of positive integers."""
-    lengths = tuple(value) if np.iterable(value) else (value,)
+    lengths = (value,) if type(value) is int or not np.iterable(value) else tuple(value)
     if not 1 <= len(lengths) <= max_axes or not all(
-        isinstance(length, Integral)
+        isinstance(length, (int, Integral))
         and not isinstance(length, bool)
         and 0 < int(length) <= _LARGEST_INTEGER
         for length in lengths
@@ -99,7 +102,7 @@ def check_channel_axis(value: Any, n_axes: int) -> None:
 
 def check_verbose(value: Any) -> None:
     """Require a boolean or a level."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         check_number("verbose", value, at_least=0, integer=True)
 
 

@@ -18,6 +18,7 @@ from .._runtime.memory import require_memory
 
 _NAN_CURE = "Fill in or drop those entries."
 _COMPLEX_CURE = "Pass its real part, its magnitude, or its real and imaginary parts as channels."
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 _PEAKS = {32: (1e-17, 1e15), 64: (1e-70, 1e70)}
 """By precision, the magnitudes whose squares can be summed and compared without leaving it."""
 
@@ -37,6 +38,9 @@ def as_float_array(
     Masked entries become NaN, and so does the padding of a list of series of unequal length.
     The result may share memory with ``value`` and be read-only or strided: never write to it.
     """
+    if type(value) is np.ndarray and value.dtype in _FLOATS:
+        _check_finite(name, value, allow_nan, nan_cure)
+        return value
     if stays_on_device(value):
         array = value.detach() if hasattr(value, "detach") else value
     else:
@@ -45,7 +49,7 @@ def as_float_array(
         raise ValueError(
             f"Complex data not supported: {name} has type {array.dtype}. {complex_cure}"
         )
-    if is_host(array) and array.dtype not in (np.float32, np.float64):
+    if is_host(array) and array.dtype not in _FLOATS:
         require_memory(
             (4.0 if array.dtype.name in ("float16", "float32") else 8.0) * array.size,
             f"{name}, of type {array.dtype}, as floats",

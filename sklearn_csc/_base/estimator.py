@@ -85,10 +85,13 @@ class Estimator(Stored, FrozenArguments):
         tags.array_api_support = True
         # scikit-learn holds whatever predicts from sparse input to one number for each sample.
         tags.input_tags.sparse = not hasattr(self, "predict")
-        tags.input_tags.allow_nan = getattr(self, "allow_nan", False) is True
+        tags.input_tags.allow_nan = self._allows_nan()
         if tags.transformer_tags is not None:
             tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _allows_nan(self) -> bool:
+        return getattr(self, "allow_nan", False) is True
 
     def _check_data(
         self,
@@ -121,7 +124,7 @@ class Estimator(Stored, FrozenArguments):
         complex_cure = {}
         if hasattr(self, "complex_signal"):
             complex_cure["complex_cure"] = "Pass complex_signal=True to recover complex signals."
-        allow_nan = self.__sklearn_tags__().input_tags.allow_nan
+        allow_nan = self._allows_nan()
         data = as_float_array(
             "X", X, allow_nan=allow_nan, allow_complex=allow_complex, nan_cure=cure, **complex_cure
         )
@@ -141,7 +144,11 @@ class Estimator(Stored, FrozenArguments):
         elif whole_shape:
             data = self._match_sample_shape(data, may_pad=allow_nan and is_sequence_of_arrays(X))
         named = X if hasattr(X, "columns") else data
-        if method == "fit" or named is data:
+        # scikit-learn's own test takes longer than the coding of a short series.
+        is_as_fitted = not hasattr(self, "feature_names_in_") and data.shape[1] == getattr(
+            self, "n_features_in_", None
+        )
+        if method == "fit" or (named is data and not is_as_fitted):
             validate_data(self, named, reset=method == "fit", skip_check_array=True)
         return data
 

@@ -50,14 +50,16 @@ class FrozenArguments(BaseEstimator):
 
     def _as_fitted(self, name: str) -> Any:
         """Return an argument, or if it is frozen and has been set since, what ``fit`` saw."""
-        return vars(self).get("_fitted_with", {}).get(name, getattr(self, name))
+        value = getattr(self, name)
+        return self._fitted_with.get(name, value) if "_fitted_with" in vars(self) else value
 
     def _start_fit(self) -> None:
         self.__dict__.pop("_fitted_with", None)
 
     def _check_fitted(self) -> None:
         """Require a fitted model: refuse another layout, and warn of other unused arguments."""
-        check_is_fitted(self)
+        if "n_features_in_" not in vars(self):
+            check_is_fitted(self)
         if not (fitted_with := vars(self).get("_fitted_with")):
             return
         now = self.get_params()

@@ -55,7 +55,7 @@ class Solution(NamedTuple):
 
     @property
     def converged(self) -> np.ndarray:
-        return self.status == Status.CONVERGED
+        return self.status == Status.CONVERGED.value
 
     @property
     def report(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -69,6 +69,8 @@ class Solution(NamedTuple):
 
 def concatenate(solutions: Sequence[Solution]) -> Solution:
     """Join the solutions of consecutive batches."""
+    if len(solutions) == 1:
+        return solutions[0]
     return Solution(*map(join, zip(*solutions, strict=True)))
 
 
@@ -95,7 +97,7 @@ _CURES = {
 
 def warn_unconverged(solution: Solution, tol: float, cure: str, name: str = "tol") -> None:
     """Warn of the samples that fell short, for each reason. ``cure`` is the estimator's own."""
-    for status in np.unique(solution.status[~solution.converged]):
+    for status in sorted(set(solution.status.tolist()) - {Status.CONVERGED}):
         missed = solution.status == status
         if status == Status.REFIT_FAILED:
             finding = (

@@ -31,7 +31,7 @@ class Progress:
 
     def __init__(self, n_samples: int, tol: float | np.ndarray, max_iter: int) -> None:
         self.tol, self.max_iter = np.full(n_samples, tol), max_iter
-        self.objective, self.dual_gap = np.zeros((2, n_samples))
+        self.objective, self.dual_gap = np.zeros(n_samples), np.zeros(n_samples)
         self.n_iter, self.status = np.zeros((2, n_samples), np.int64)
         self.running = np.ones(n_samples, bool)
 
@@ -44,15 +44,14 @@ class Progress:
         finite = np.isfinite(objective)
         met = dual_gap <= self.tol[samples] * np.abs(np.where(finite, objective, 0))
         otherwise = Status.MAX_ITER if n_iter >= self.max_iter else Status.RUNNING
-        self.stop(
-            samples, np.where(finite, np.where(met, Status.CONVERGED, otherwise), Status.DIVERGED)
-        )
+        status = np.where(met, Status.CONVERGED.value, otherwise.value)
+        self.stop(samples, np.where(finite, status, Status.DIVERGED.value))
         report_gap(n_iter, self.objective, self.dual_gap)
 
     def stop(self, samples: np.ndarray | slice, status: Status | np.ndarray) -> None:
         """Give some running samples a reason to stop."""
         self.status[samples] = status
-        self.running[samples] = self.status[samples] == Status.RUNNING
+        self.running[samples] = self.status[samples] == Status.RUNNING.value
 
     def solution(self, estimate: Array) -> Solution:
         return Solution(estimate, self.objective, self.dual_gap, self.n_iter, self.status)

@@ -15,9 +15,12 @@ Array: TypeAlias = Any
 """An array of any library that follows the array API standard."""
 
 
+_NUMPY = (np.ndarray, np.generic)
+
+
 def is_host(array: Array) -> bool:
     """Tell whether compiled kernels and SciPy can read ``array``."""
-    return isinstance(array, np.ndarray | np.generic) or scipy.sparse.issparse(array)
+    return isinstance(array, _NUMPY) or scipy.sparse.issparse(array)
 
 
 def is_gpu_sparse(value: object) -> bool:
@@ -61,6 +64,8 @@ def on_gpu_of(value: Any) -> AbstractContextManager[Any]:
 
     CuPy computes and allocates on the thread's current GPU, wherever the operands are.
     """
+    if type(value) is np.ndarray:
+        return nullcontext()
     array: Array = value.data if is_gpu_sparse(value) else value
     return array.device if array_api_compat.is_cupy_array(array) else nullcontext()
 
@@ -90,6 +95,8 @@ def like(values: Any, reference: Array, dtype: Any = None) -> Array:
     complex, real ones real), and integers and booleans keep their type. A device without
     float64 gets the 32-bit types.
     """
+    if type(values) is type(reference) is np.ndarray and values.dtype == reference.dtype:
+        return values if dtype is None else values.astype(dtype, copy=False)
     xp, device = namespace(reference), device_of(reference)
     if not array_api_compat.is_array_api_obj(values) or namespace(values) is not xp:
         values = to_host(values) if array_api_compat.is_array_api_obj(values) else values
@@ -130,6 +137,8 @@ def _narrowed(xp: ModuleType, dtype: Any) -> Any:
 
 def is_complex(array: Array) -> bool:
     """Tell whether ``array`` has a complex type."""
+    if isinstance(array, np.ndarray):
+        return array.dtype.kind == "c"
     return namespace(array).isdtype(array.dtype, "complex floating")
 
 

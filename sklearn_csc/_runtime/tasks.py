@@ -26,8 +26,8 @@ _MOST_JOBS = 4096
 """Each worker is a thread or a process, so an absurd number would exhaust the machine."""
 
 
-def n_workers(n_jobs: int | None) -> int:
-    """Return the number of workers that ``n_jobs`` stands for under the active joblib backend."""
+def check_n_jobs(n_jobs: int | None) -> None:
+    """Require a number of workers in joblib's sense."""
     if n_jobs is not None and (
         not isinstance(n_jobs, Integral) or not 0 < abs(n_jobs) <= _MOST_JOBS
     ):
@@ -35,6 +35,11 @@ def n_workers(n_jobs: int | None) -> int:
             f"n_jobs={n_jobs!r} is not valid. Use an integer from 1 to {_MOST_JOBS}, -1 for all "
             "cores, or None."
         )
+
+
+def n_workers(n_jobs: int | None) -> int:
+    """Return the number of workers that ``n_jobs`` stands for under the active joblib backend."""
+    check_n_jobs(n_jobs)
     asked = n_jobs or get_active_backend()[1]
     if asked == 1:
         return 1
@@ -75,7 +80,7 @@ def map_tasks(
     To travel to other processes, ``function`` and the items must be picklable, and each item should
     carry only its own share of the data. Inside a solver, use a `ThreadPool`.
     """
-    count = min(n_workers(n_jobs), len(items))
+    count = min(n_workers(n_jobs), len(items)) if len(items) > 1 else 1
     with ProgressBar(len(items), label, verbose, shows_gaps=True) as bar:
 
         def counted(index: int, result: Result) -> Result:

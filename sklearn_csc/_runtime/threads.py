@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from contextvars import Context, ContextVar, copy_context
 from queue import SimpleQueue
 from threading import Thread
@@ -41,15 +41,16 @@ class ThreadPool:
         self.n_threads = n_threads
         self._helpers: list[Thread] = []
         self._jobs: SimpleQueue[tuple[Future, Context, Callable[[], None]] | None] = SimpleQueue()
-        self._limit = ExitStack()
+        self._limit: ExitStack | None = None
 
     def __enter__(self) -> Self:
         if self.n_threads > 1:
+            self._limit = ExitStack()
             self._limit.enter_context(single_threaded_blas())
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._limit:
+        with self._limit or nullcontext():
             self._jobs.put(None)
             for helper in self._helpers:
                 helper.join()
@@ -64,6 +65,16 @@ class ThreadPool:
             len(items), each * self.n_threads if multiply_adds > _LEAST_SHARED_WORK else 1
         )
         return [items[first::n_tasks].copy() for first in range(n_tasks)]
+
+    def deal(
+        self, kernel: Callable[..., Any], items: np.ndarray, multiply_adds: float, *arguments: Any
+    ) -> None:
+        """Call ``kernel(some_items, *arguments)`` on each task that `share` makes."""
+        if multiply_adds > _LEAST_SHARED_WORK:
+            self.map(lambda some: kernel(some, *arguments), self.share(items, multiply_adds))
+        else:
+            check_cancelled()
+            kernel(items, *arguments)
 
     def map(self, function: Callable[..., Result], *items: Iterable[Any]) -> list[Result]:
         """Return what the built-in ``map`` gives, as a list. The first failure ends all tasks."""

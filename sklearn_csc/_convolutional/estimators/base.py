@@ -24,7 +24,7 @@ from ..._base.gpu import on_gpu_of_input
 from ..._optim.solution import Solution, concatenate, warn_unconverged
 from ..._runtime.arrays import Array, is_host, like, namespace, to_host
 from ..._runtime.memory import require_copies, require_memory
-from ..._runtime.tasks import n_workers
+from ..._runtime.tasks import check_n_jobs
 from ..model.codes import as_csr, as_dense
 from ..model.geometry import BOUNDARIES, code_lengths, spatial_lengths
 from ..objective.problems import BoundedProblem, Problem
@@ -312,7 +312,7 @@ class ConvolutionalEstimator(TransformerMixin, Estimator, ABC):
         check_flag("allow_nan", self.allow_nan)
         check_flag("sparse_output", self.sparse_output)
         check_verbose(self.verbose)
-        n_workers(self.n_jobs)
+        check_n_jobs(self.n_jobs)
         self._solver(on_host=True)
 
     def _read(self, X: Any, method: str, any_size: bool = False) -> tuple[Array, Array]:

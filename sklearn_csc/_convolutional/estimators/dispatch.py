@@ -38,7 +38,9 @@ def _split(
         )
         require_memory(sample_bytes, f"Coding one sample into shape {problem.code_shape}", cure)
     budget = _HOST_BATCH_BYTES if is_host(signals) else BATCH_BYTES
-    if threaded and uses_threads() and signals.shape[0] * sample_bytes <= budget:
+    if signals.shape[0] == 1 or (
+        threaded and uses_threads() and signals.shape[0] * sample_bytes <= budget
+    ):
         return [slice(0, signals.shape[0])]
     return batches(signals.shape[0], sample_bytes, n_workers(n_jobs), budget)
 
@@ -52,7 +54,8 @@ def map_problem(
     threaded: bool = False,
 ) -> list[Result]:
     """Call ``function(part, n_threads)`` on batches of samples, whose NaN become data weights."""
-    parts = [problem.select(samples) for samples in _split(problem, dense_copies, n_jobs, threaded)]
+    cuts = _split(problem, dense_copies, n_jobs, threaded)
+    parts = [problem.select(samples) for samples in cuts] if len(cuts) > 1 else [problem]
     task = partial(_masked_call, function, threads_per_task(n_jobs, len(parts), problem))
     return map_tasks(task, parts, n_jobs, verbose=verbose, label="coding")
 

@@ -13,6 +13,8 @@ def index_type(*sizes: int) -> type[np.signedinteger]:
 
 def as_csr(codes: Array) -> scipy.sparse.csr_array:
     """Return codes as CSR. From a device, only the non-zeros travel."""
+    if type(codes) is scipy.sparse.csr_array:
+        return codes
     if is_host(codes):
         return scipy.sparse.csr_array(codes)
     xp = namespace(codes)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -36,7 +36,7 @@ class Problem:
     def spatial(self) -> tuple[int, ...]:
         return tuple(self.signals.shape[2:])
 
-    @property
+    @cached_property
     def code_shape(self) -> tuple[int, ...]:
         lengths = code_lengths(self.spatial, self.atoms.shape[2:], self.boundary)
         return (self.atoms.shape[0], *lengths)
@@ -71,7 +71,7 @@ class Problem:
 
     def recast(self, kind: Callable[..., Any], **terms: Any) -> Any:
         """Return a problem of another kind for the same signals and atoms."""
-        return kind(**{each.name: getattr(self, each.name) for each in fields(Problem)} | terms)
+        return kind(**{each.name: getattr(self, each.name) for each in _SHARED_FIELDS} | terms)
 
     def with_gaps_masked(self) -> Self:
         """Turn any NaN in the signals into zero data weights."""
@@ -109,6 +109,9 @@ class Problem:
     def _with_signals(self, function: Callable[[Array], Array]) -> Self:
         weights = None if self.data_weights is None else function(self.data_weights)
         return self.replace(signals=function(self.signals), data_weights=weights)
+
+
+_SHARED_FIELDS = fields(Problem)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

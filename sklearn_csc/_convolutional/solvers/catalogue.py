@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -68,13 +69,13 @@ FORMULATIONS = {
     "l0": Formulation(L0, _HARD_THRESHOLDING),
     "l1inf": Formulation(L1Inf, _L1INF, l1inf_dual_norm),
 }
+_SOLVER_NAMES = dict.fromkeys(["auto", *chain(*(each.solvers for each in FORMULATIONS.values()))])
 
 
 def choose_solver(penalty: str, name: str, on_host: bool) -> Solver:
     """Look a solver up, and say so if it does not go with the penalty."""
     check_option("penalty", penalty, FORMULATIONS)
-    names = dict.fromkeys(each for entry in FORMULATIONS.values() for each in entry.solvers)
-    check_option("solver", name, ("auto", *names))
+    check_option("solver", name, _SOLVER_NAMES)
     solvers = FORMULATIONS[penalty].solvers
     if name == "auto":
         return min(solvers.values(), key=lambda solver: solver.host_only and not on_host)
