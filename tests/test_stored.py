@@ -49,6 +49,20 @@ def precision(model):
     return max(1e-3, tol**0.5)
 
 
+def assert_equally_good_codes(coder, X, codes, stored_codes):
+    """Under nearly dependent atoms the default gap fixes these two things, but hardly the codes.
+
+    Those that 0.1.0 stored are themselves more than `precision` from the optimum.
+    """
+    signals, stored_signals = map(coder.inverse_transform, (codes, stored_codes))
+    assert_close(signals, stored_signals, precision(coder) / 10)
+    objective, stored_objective = (
+        np.sum((X - model) ** 2, axis=1) / 2 + coder.alpha_ * abs(z).sum(axis=1)
+        for model, z in [(signals, codes), (stored_signals, stored_codes)]
+    )
+    np.testing.assert_allclose(objective, stored_objective, rtol=coder.tol / 10)
+
+
 @records("estimator_*")
 def test_a_stored_estimator_gives_its_outputs_also_when_stored_again(path):
     model, (data, *_), outputs = load(path).values()
@@ -57,6 +71,9 @@ def test_a_stored_estimator_gives_its_outputs_also_when_stored_again(path):
         for method, expected in outputs.items():
             output = getattr(copy, method)(data[:4])
             assert (type(output), output.dtype) == (type(expected), expected.dtype)
+            if (path.stem, method) == ("estimator_coder_default", "transform"):
+                assert_equally_good_codes(model, data[:4], output, expected)
+                continue
             assert_close(dense(output), dense(expected), precision(model) if is_iterative else 1e-9)
 
 

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 import pytest
 
-from sklearn_csc._convolutional.working_set.kernels import descent, patches, scan
+from sklearn_csc._convolutional.working_set.kernels import descent, patches, scan, spectral_scan
 from sklearn_csc._runtime.vectors import lanes, load, store, total
 
 TESTS = Path(__file__).parent.parent
@@ -45,7 +45,9 @@ def test_properties_hold_with_bounds_checks_on(tmp_path):
     assert run.returncode == 0, run.stdout
 
 
-@pytest.mark.parametrize("kernel", [scan.scan, descent.descend, patches.subtract_model])
+@pytest.mark.parametrize(
+    "kernel", [scan.scan, spectral_scan.spectral_scan, descent.descend, patches.subtract_model]
+)
 def test_kernels_release_the_gil_and_are_cached(kernel):
     assert kernel.targetoptions["nogil"]
     assert kernel.stats.cache_path is not None

@@ -156,7 +156,9 @@ def test_the_critical_alpha_is_the_least_that_zeroes_every_code(objective, stand
 @pytest.mark.parametrize("spectral", [False, True])
 @pytest.mark.parametrize("objective", ["net", "robust, all", "bound, all"])
 def test_many_tiles_and_threads_agree_with_the_dense_solver(objective, spectral, monkeypatch, rng):
-    monkeypatch.setattr(scanners, "_TRANSFORM_COST", -1e3 if spectral else 1e3)
+    monkeypatch.setattr(scanners, "_PASS_COST", -1e3 if spectral else 1e3)
+    monkeypatch.setattr(scanners, "_SPILLED_PASS_COST", 1e3)
+    monkeypatch.setattr(scanners, "_SET_UP_COST", 0)
     atoms = [rng.normal(size=length) for length in (20, 3, 9, 20, 5)]
     X = make_convolutional_signals(
         2, 17_000, dictionary=padded(atoms), noise_std=0.3, random_state=0

@@ -212,7 +212,7 @@ class WorkingSetShard(_SparseShard):
             model.descend(pool, everywhere, ones, 1e-3 * ones, sweeps)
             model.centre()
         self._is_warm = True
-        return self._statistics(pool, atoms, np.sum(model.loss_value() + model.penalty_value()))
+        return self._statistics(pool, atoms, model.objective(pool).sum())
 
 
 class SolvingShard(Shard):

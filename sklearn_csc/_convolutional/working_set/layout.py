@@ -14,7 +14,6 @@ from ..._runtime.vectors import lanes, register_bytes
 from ..model.geometry import code_lengths, crop
 from .kernels.patches import NOT_A_POSITION, WEIGHTED, Atoms
 
-_UNROLLED_CHUNKS = 8
 SLACK = 64
 """Elements after the last position that the widest vector may read."""
 
@@ -68,11 +67,7 @@ class Layout:
 
     def positions(self, code_index: np.ndarray) -> np.ndarray:
         """Convert flat indices into one code map to positions."""
-        return _regrid(code_index, self.code_lengths, self.grid)
-
-    def code_index(self, positions: np.ndarray) -> np.ndarray:
-        """Convert positions to flat indices into one code map."""
-        return _regrid(positions, self.grid, self.code_lengths)
+        return np.ravel_multi_index(np.unravel_index(code_index, self.code_lengths), self.grid)
 
     def on_positions(self, maps: np.ndarray) -> np.ndarray:
         """Spread ``(a, b, *code_lengths)`` over the positions, with slack for wide loads."""
@@ -85,14 +80,17 @@ class Layout:
         """Cut atoms into aligned chunks. ``supports`` marks the taps of atoms of several sizes."""
         chunks = aligned_zeros(len(atoms) * len(self._chunk_offsets) * self.width, self.dtype)
         self.unpack(chunks)[...] = atoms
-        energy = np.square(atoms.reshape(len(atoms), -1), dtype=np.float64).sum(axis=1)
-        offsets = self._chunk_offsets
-        # A tuple's length is compiled in, which makes an update a third faster. Each length costs
-        # a compilation, so only that of the usual 8x8 atoms gets one.
-        unrolled = tuple(offsets.tolist()) if len(offsets) == _UNROLLED_CHUNKS else offsets
+        energy = np.square(chunks.reshape(len(atoms), -1), dtype=np.float64).sum(axis=1)
         used = None if supports is None else list_indices(supports[..., :: self.width])
         return Atoms(
-            chunks, unrolled, lanes(self.width), energy, kinds, self._wrap_shifts, self.base, used
+            chunks,
+            self._chunk_offsets,
+            lanes(self.width),
+            energy,
+            kinds,
+            self._wrap_shifts,
+            self.base,
+            used,
         )
 
     def unpack(self, chunks: np.ndarray) -> np.ndarray:
@@ -133,7 +131,7 @@ def list_indices(masks: np.ndarray) -> np.ndarray:
 def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
     """Return zeros that start on a cache line."""
     room = np.zeros(size + 64, dtype)
-    skip = -room.ctypes.data % 64 // room.itemsize
+    skip = -room.__array_interface__["data"][0] % 64 // room.itemsize
     return room[skip : skip + size]
 
 
@@ -141,14 +139,3 @@ def _chunk_width(row_length: int, dtype: np.dtype) -> int:
     """Take eight lanes, or sixteen where they fit one register and add little padding."""
     fits = 16 * dtype.itemsize <= register_bytes()
     return 16 if fits and (-row_length % 16 < 8 or row_length > 64) else 8
-
-
-def _regrid(index: np.ndarray, source: Sequence[int], target: Sequence[int]) -> np.ndarray:
-    if tuple(source[1:]) == tuple(target[1:]):
-        return index
-    result, stride = np.zeros(len(index), np.int64), 1
-    for old, new in zip(source[:0:-1], target[:0:-1], strict=True):
-        index, along = np.divmod(index, old)
-        result += along * stride
-        stride *= new
-    return result + index * stride

@@ -1,148 +1,192 @@
-"""Two ways to correlate residuals with every atom: directly, or by FFT for large atoms."""
+"""Two ways to correlate residuals with every atom: directly, or by Fourier transforms."""
 
-from typing import TypeAlias
+import math
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.fft
 
 from ..._runtime.vectors import lanes, register_bytes
-from .kernels.scan import (
-    GROUP,
-    STRETCH,
-    Findings,
-    Ridge,
-    Sieve,
-    Taps,
-    Thresholds,
-    scan,
-    scan_correlations,
-)
-from .layout import SLACK, Layout, list_indices
+from .kernels.fourier import transform_tables
+from .kernels.scan import GROUP, STRETCH, Findings, Ridge, Sieve, Taps, Thresholds, scan
+from .kernels.spectral_scan import Blocks, Room, spectral_scan
+from .layout import Layout, aligned_zeros, list_indices
+from .tiles import Tiles
 
-# Measured costs for each position, in the direct way's multiply-adds.
-_TRANSFORM_COST = 160
-_PRODUCT_COST = 35
-_CALL_COST_IN_POSITIONS = 2000
-_MOST_SPECTRA_BYTES = 2**27
+# Measured costs, in multiply-adds of a vector.
+_PASS_COST, _SPILLED_PASS_COST = 3.5, 4.5
+"""For each element of a transform and each doubling of its size; the second beyond the cache."""
+_CACHED_BYTES = 2**15
+_MOVE_COST = 2.0
+"""To move one number between the order of positions and that of lanes."""
+_SET_UP_COST = 1e5
+_SMALLEST, _MOST_SPECTRA_BYTES = 32, 2**27
+
+
+def _groups(n_atoms: int, supports: np.ndarray | None) -> np.ndarray:
+    """Group atoms of like size, since a group costs as much as all of its atoms reach."""
+    order = np.arange(n_atoms)
+    if supports is not None:
+        order = np.argsort(supports.reshape(n_atoms, -1).sum(axis=1), kind="stable")
+    return order[np.minimum(np.arange(n_atoms + -n_atoms % GROUP), n_atoms - 1)].reshape(-1, GROUP)
 
 
 class _Direct:
     def __init__(
-        self, layout: Layout, edges: np.ndarray, atoms: np.ndarray, supports: np.ndarray | None
+        self, layout: Layout, tiles: Tiles, atoms: np.ndarray, supports: np.ndarray | None
     ) -> None:
-        self.layout, self.edges, self.n_atoms = layout, edges, len(atoms)
-        order = np.arange(len(atoms))
-        if supports is not None:  # A group costs as much as all of its atoms reach.
-            order = np.argsort(supports.reshape(len(atoms), -1).sum(axis=1), kind="stable")
-        groups = (
-            np.append(order, [order[-1]] * (-len(atoms) % GROUP)).astype(int).reshape(-1, GROUP)
-        )
+        self.base, self.edges, self.n_atoms = layout.base, tiles.edges, len(atoms)
+        groups = _groups(len(atoms), supports)
         values = (
             atoms.reshape(len(atoms), -1)[groups].swapaxes(1, 2).astype(layout.dtype, order="C")
         )
         used = None if supports is None else list_indices(supports[groups].any(axis=1))
-        self.taps = Taps(values, layout.tap_offsets, _wide_lanes(layout.dtype), groups, used)
+        # The four sums fill half of the vector registers.
+        wide = lanes({64: 256, 32: 64, 16: 32}[register_bytes()] // layout.dtype.itemsize)
+        self.taps = Taps(values, layout.tap_offsets, wide, groups, used)
 
     def __call__(
         self,
+        cells: np.ndarray,
         residuals: np.ndarray,
         thresholds: Thresholds,
         sieve: Sieve,
         findings: Findings,
         ridge: Ridge | None,
-        cells: np.ndarray,
     ) -> None:
         scratch = np.empty((2, STRETCH), residuals.dtype)
         if ridge is not None:
             ridge = ridge._replace(room=np.zeros((self.n_atoms, STRETCH), residuals.dtype))
-        where = (cells, self.edges, residuals, self.layout.base)
+        where = (cells, self.edges, residuals, self.base)
         scan(*where, self.taps, thresholds, sieve, findings, scratch, ridge)
 
 
-class _Spectral:
-    """Overlap-save on the flat buffer, where an atom of any shape is one long filter."""
+class _Cutting(NamedTuple):
+    """How transforms of one size would cut a tile into blocks, and an atom's rows into pieces."""
 
-    def __init__(self, layout: Layout, edges: np.ndarray, atoms: np.ndarray, size: int) -> None:
-        self.layout, self.edges, self.size = layout, edges, size
-        filters = np.zeros((len(atoms), layout.n_channels, layout.reach), layout.dtype)
-        offsets = layout.tap_offsets[: atoms[0, 0].size]
-        filters[..., offsets] = atoms.reshape(*atoms.shape[:2], -1)
-        self.spectra = scipy.fft.rfft(filters, size).conj().swapaxes(0, 1).copy()
+    size: int
+    row: int
+    per_row: int
+    hop: int
+    piece: int
+    n_pieces: int
+    n_served: int
+    """The blocks that hold the tile's positions, in whole vectors."""
+    n_read: int
+
+    @classmethod
+    def of(cls, size: int, layout: Layout, longest: int) -> "_Cutting":
+        length, width = layout.atom_shape[-1], _width(layout)
+        piece = length if 3 * length <= 2 * size or len(layout.grid) > 1 else size // 2
+        hop = size - piece + (piece == length)
+        row, per_row, n_pieces = hop, 1, -(-length // piece)
+        ahead = n_pieces - 1
+        if len(layout.grid) > 1:
+            row, per_row = layout.grid[-1], -(-layout.code_lengths[-1] // hop)
+            ahead = (layout.reach - layout.padded_row) // row * per_row
+        n_served = _round_up(-(-longest // row) * per_row, width)
+        n_read = (_round_up(n_served + ahead, width) // width | 1) * width  # Odd, for the cache.
+        return cls(size, row, per_row, hop, piece, n_pieces, n_served, n_read)
+
+    def cost(self, layout: Layout, n_atoms: int, filled: float) -> float:
+        """Estimate the work of a tile, if the atoms fill that share of their box."""
+        width, size, item = _width(layout), self.size, layout.dtype.itemsize
+        n_pieces = layout.n_channels * math.prod(layout.atom_shape[:-1]) * self.n_pieces
+        if (
+            n_atoms * n_pieces + layout.n_channels * self.n_read
+        ) * size * item > _MOST_SPECTRA_BYTES:
+            return math.inf
+        per_pass = _PASS_COST if 4 * size * width * item <= _CACHED_BYTES else _SPILLED_PASS_COST
+        transform = per_pass * math.log2(size) + 6
+        inverse = _round_up(n_atoms, GROUP) / 2 * (5 * filled * n_pieces + transform)
+        forward = layout.n_channels * (transform + _MOVE_COST * width)
+        moves = 2 * _MOVE_COST * self.hop * self.n_served
+        return size * (inverse * self.n_served + forward * self.n_read) / width + moves
+
+    def pieces(self, atoms: np.ndarray) -> np.ndarray:
+        """Cut atoms, or masks of their taps, into ``(n_atoms, n_pieces, piece)``."""
+        padded = np.zeros((*atoms.shape[:-1], self.n_pieces * self.piece), atoms.dtype)
+        padded[..., : atoms.shape[-1]] = atoms
+        return padded.reshape(len(atoms), -1, self.piece)
+
+
+class _Spectral:
+    def __init__(
+        self,
+        layout: Layout,
+        tiles: Tiles,
+        atoms: np.ndarray,
+        supports: np.ndarray | None,
+        cutting: _Cutting,
+    ) -> None:
+        self.base, self.edges, size = layout.base, tiles.edges, cutting.size
+        geometry = (cutting.row, cutting.per_row, cutting.hop, cutting.n_read, layout.n_channels)
+        self.blocks = Blocks(*geometry, *transform_tables(size, layout.dtype))
+        groups = _groups(len(atoms), supports)
+        pieces = cutting.pieces(atoms.astype(layout.dtype))
+        spectra = scipy.fft.rfft(pieces, size, norm="forward")[groups].transpose(0, 3, 2, 1)
+        channel, within = np.divmod(layout.tap_offsets[:: layout.atom_shape[-1]], layout.length)
+        offsets = channel * cutting.n_read + within // cutting.row * cutting.per_row
+        used = None
+        if supports is not None:
+            used = list_indices(cutting.pieces(supports)[groups].any(axis=(1, 3)))
+        self.taps = Taps(
+            spectra.copy().view(layout.dtype),
+            np.add.outer(offsets, np.arange(cutting.n_pieces)).ravel(),
+            lanes(_width(layout)),
+            groups,
+            used,
+        )
 
     def __call__(
         self,
+        cells: np.ndarray,
         residuals: np.ndarray,
         thresholds: Thresholds,
         sieve: Sieve,
         findings: Findings,
         ridge: Ridge | None,
-        cells: np.ndarray,
     ) -> None:
-        layout, step = self.layout, self.size - _margin(self.layout)
-        scratch, wide = np.empty((2, STRETCH), residuals.dtype), _wide_lanes(layout.dtype)
-        for cell in cells.tolist():
-            sample, tile = divmod(cell, len(self.edges) - 1)
-            channels = residuals[sample].reshape(layout.n_channels, -1)[:, layout.base :]
-            for first in range(self.edges[tile], end := int(self.edges[tile + 1]), step):
-                block = scipy.fft.rfft(channels[:, first : first + self.size], self.size)
-                products = self.spectra[0] * block[0]
-                for spectra, spectrum in zip(self.spectra[1:], block[1:], strict=True):
-                    products += spectra * spectrum
-                correlations = scipy.fft.irfft(products, self.size, overwrite_x=True)
-                stop = min(first + step, end)
-                if ridge is not None:
-                    _subtract_ridge(correlations, ridge, cell, first, stop)
-                scan_correlations(
-                    cell,
-                    sample,
-                    first,
-                    stop,
-                    correlations,
-                    wide,
-                    thresholds,
-                    sieve,
-                    findings,
-                    scratch,
-                )
-
-
-def _subtract_ridge(
-    correlations: np.ndarray, ridge: Ridge, cell: int, first: int, stop: int
-) -> None:
-    entries, start = ridge.entries, ridge.entries.start[cell]
-    at = slice(
-        *start + np.searchsorted(entries.position[start : entries.stop[cell]], [first, stop])
-    )
-    correlations[entries.atom[at], entries.position[at] - first] -= ridge.slopes[at]
+        blocks, width, dtype = self.blocks, len(self.taps.lanes), residuals.dtype
+        size = len(blocks.order)
+        work = aligned_zeros(3 * 2 * size * width, dtype).reshape(3, -1)
+        room = Room(
+            aligned_zeros((size + 2) * blocks.n_channels * blocks.n_read, dtype),
+            work[:2],
+            work[2],
+            np.empty(width + 1, np.int64),
+            np.empty((2, (width // blocks.per_row + 2) * blocks.row), dtype),
+        )
+        where = (cells, self.edges, residuals, self.base, blocks)
+        spectral_scan(*where, self.taps, thresholds, sieve, findings, room, ridge)
 
 
 Scanner: TypeAlias = _Direct | _Spectral
 
 
 def make_scanner(
-    layout: Layout, edges: np.ndarray, atoms: np.ndarray, supports: np.ndarray | None
+    layout: Layout, tiles: Tiles, atoms: np.ndarray, supports: np.ndarray | None
 ) -> Scanner:
     """Return the cheaper way to scan the tiles with atoms that are divided by their penalties."""
-    longest = int(np.diff(edges).max())
-    margin = _margin(layout)
-    n_blocks = -(-longest // max(7 * margin, 8192))
-    size = scipy.fft.next_fast_len(-(-longest // n_blocks) + margin, real=True)
-    per_atom = (
-        _TRANSFORM_COST * (1 + layout.n_channels / len(atoms)) + _PRODUCT_COST * layout.n_channels
-    )
-    spectral_cost = per_atom * (size + _CALL_COST_IN_POSITIONS) * n_blocks / longest
-    spectra_bytes = size * len(atoms) * layout.n_channels * layout.dtype.itemsize
-    direct_cost = atoms[0].size if supports is None else supports.sum() / len(atoms)
-    if spectral_cost < direct_cost and spectra_bytes <= _MOST_SPECTRA_BYTES:
-        return _Spectral(layout, edges, atoms, size)
-    return _Direct(layout, edges, atoms, supports)
+    n_atoms, width, best = len(atoms), _width(layout), None
+    filled = 1.0 if supports is None else float(supports.mean())
+    least = _round_up(n_atoms, GROUP) * (filled * atoms[0].size + 5) * tiles.longest / width
+    least -= _SET_UP_COST / tiles.count
+    size = _SMALLEST
+    while least > 0 and size <= 16 * max(layout.atom_shape[-1], 8):
+        if len(layout.grid) == 1 or size > layout.atom_shape[-1]:
+            cutting = _Cutting.of(size, layout, tiles.longest)
+            if (cost := cutting.cost(layout, n_atoms, filled)) < least:
+                least, best = cost, cutting
+        size *= 2
+    if best is None:
+        return _Direct(layout, tiles, atoms, supports)
+    return _Spectral(layout, tiles, atoms, supports, best)
 
 
-def _margin(layout: Layout) -> int:
-    """The end of a block, where correlations wrap round and wide loads overrun."""
-    return max(layout.reach, SLACK)
+def _width(layout: Layout) -> int:
+    return register_bytes() // layout.dtype.itemsize
 
 
-def _wide_lanes(dtype: np.dtype) -> tuple[bool, ...]:
-    """Make the four sums fill half of the vector registers."""
-    return lanes({64: 256, 32: 64, 16: 32}[register_bytes()] // dtype.itemsize)
+def _round_up(count: int, multiple: int) -> int:
+    return count + -count % multiple

@@ -1,27 +1,43 @@
 """The convolutional dictionary on sparse codes: a batch's codes and residuals on the CPU."""
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse
 
-from ..._runtime.arrays import divide, precise_inner
+from ..._runtime.arrays import divide
 from ..._runtime.threads import ThreadPool
 from ..model.codes import index_type
 from ..model.geometry import fold_atoms, support_masks
 from ..objective.loss import Loss, SquaredLoss
 from ..objective.penalty import GapTerms
-from .kernels.patches import WEIGHTED, Entries, add_patches, subtract_model
+from .kernels.bands import list_by_atom
+from .kernels.patches import WEIGHTED, Data, Entries, add_patches, reset_residuals, subtract_model
+from .kernels.sums import ALIGNMENT, CONJUGATE, LOSS, sum_loss
 from .layout import Layout, aligned_zeros
 from .tiles import Tiles
 
 _MOST_PARTS, _PART_WORK = 16, 10**6
+_MOST_REMEMBERED = 2**16
+
+
+def _arrange(
+    shape: tuple[int, ...], atom_shape: tuple[int, ...], boundary: str, dtype: np.dtype
+) -> tuple[Layout, Tiles]:
+    layout = Layout(shape[1:], atom_shape, boundary, dtype)
+    return layout, Tiles(layout, shape[0])
+
+
+_arrange_small = lru_cache(16)(_arrange)
+"""For a stream of short series, arranging each would take longer than coding it."""
 
 
 class SparseModel:
     """Sparse codes ``z`` together with ``weights * (signals - D z)`` in the kernels' layout.
 
-    ``signals`` is only read. It is copied only under a loss with an intercept, to take that off.
+    It keeps a copy of the signals in that layout, less any intercept.
     """
 
     def __init__(
@@ -36,14 +52,20 @@ class SparseModel:
         atom_shapes: np.ndarray | None = None,
     ) -> None:
         self.loss, self.data_weights = loss or SquaredLoss(), data_weights
-        self.signals = self.loss.centre(signals, data_weights)
         self.weighted = data_weights is not None
         folded_shape = fold_atoms(atoms, signals.shape[2:], boundary).shape[2:]
-        self.layout = layout = Layout(signals.shape[1:], folded_shape, boundary, signals.dtype)
-        self.tiles = Tiles(layout, len(signals))
-        self.residuals = layout.new_buffers(len(signals))
+        arrange = _arrange_small if signals.size <= _MOST_REMEMBERED else _arrange
+        self.layout, self.tiles = arrange(signals.shape, folded_shape, boundary, signals.dtype)
+        layout = self.layout
+        padded, self.residuals = layout.new_buffers(len(signals)), layout.new_buffers(len(signals))
+        self.signals = layout.interior(padded)
+        self.signals[...] = self.loss.centre(signals, data_weights)
         self.weights = layout.new_buffers(len(signals) if self.weighted else 1)
         layout.interior(self.weights)[...] = data_weights if self.weighted else 1
+        self.data = Data(
+            padded, self.residuals, self.weights, self.weighted, layout.n_channels, self.loss.limit
+        )
+        self._losses = np.zeros((*self.tiles.shape, 3))
         self._kinds = layout.kinds | np.uint8(WEIGHTED) if self.weighted else layout.kinds
         self.supports, self.atom_size = None, layout.n_channels * math.prod(folded_shape)
         if atom_shapes is not None:
@@ -62,7 +84,10 @@ class SparseModel:
         """Replace the codes by flat CSR rows, or by zeros. `refresh` must follow."""
         layout = self.layout
         if codes is None:
-            codes = scipy.sparse.csr_array((len(self.signals), 1))
+            nothing, bounds = np.zeros(0), np.zeros(len(self.tiles.cells), np.int64)
+            indices = np.zeros(0, np.int64), np.zeros(0, np.int32)
+            self.entries = Entries(*indices, nothing, nothing, bounds, bounds)
+            return
         atom, index = np.divmod(codes.indices.astype(np.int64), math.prod(layout.code_lengths))
         position = layout.positions(index)
         offsets = np.arange(len(self.signals)) * layout.n_positions
@@ -73,6 +98,7 @@ class SparseModel:
             position[order],
             atom[order].astype(np.int32),
             codes.data[order].astype(np.float64),
+            np.zeros(len(order)),
             bounds[:, :-1].flatten(),
             bounds[:, 1:].flatten(),
         )
@@ -86,34 +112,30 @@ class SparseModel:
 
     def codes(self) -> scipy.sparse.csr_array:
         """Return the codes as flat CSR rows."""
-        chosen, sample = self.nonzeros()
-        n_samples, n_atoms = len(self.signals), len(self.atoms)
-        map_size = math.prod(self.layout.code_lengths)
-        key = (sample * n_atoms + self.entries.atom[chosen]).astype(
-            np.min_scalar_type(n_samples * n_atoms)
+        layout, count = self.layout, int(np.count_nonzero(self.entries.value))
+        code_shape = (len(self.atoms), *layout.code_lengths)
+        shape = (len(self.signals), math.prod(code_shape))
+        values, columns, starts = rows = (
+            np.empty(count),
+            np.empty(count, np.int64),
+            np.empty(shape[0] + 1, np.int64),
         )
-        chosen = chosen[np.argsort(key, kind="stable")]
-        columns = self.entries.atom[chosen] * np.int64(map_size)
-        columns += self.layout.code_index(self.entries.position[chosen])
-        integers = index_type(n_atoms * map_size, len(chosen))
-        starts = np.searchsorted(sample, np.arange(n_samples + 1))
-        values = self.entries.value[chosen].astype(self.layout.dtype)
+        room = np.empty(len(self.atoms), np.int64)
+        list_by_atom(self.entries, np.array(layout.grid), np.array(code_shape), room, rows)
+        integers = index_type(shape[1], count)
         return scipy.sparse.csr_array(
-            (values, columns.astype(integers), starts.astype(integers)),
-            shape=(n_samples, n_atoms * map_size),
+            (values.astype(layout.dtype), columns.astype(integers), starts.astype(integers)), shape
         )
 
     def refresh(self, pool: ThreadPool, samples: np.ndarray | None = None) -> None:
         """Compute the residuals afresh, of all samples or of those in a mask."""
-        chosen = slice(None) if samples is None or samples.all() else samples
-        interior = self.layout.interior(self.residuals)
-        interior[chosen] = self.signals[chosen]
-        if self.weighted:
-            self.residuals[chosen] *= self.weights[chosen]
-        tiles = self.tiles
-        cells = tiles.cells.reshape(-1, tiles.count)[chosen]
-        for parity in range(min(2, tiles.count)):  # An atom may reach into the next tile.
-            pool.map(self._subtract, self.share(pool, cells[:, parity::2].flatten()))
+        tiles, cells = self.tiles, self.tiles.of(samples)
+        self._map_cells(pool, reset_residuals, cells)
+        if len(self.entries.value):
+            for parity in range(min(2, tiles.count)):  # An atom may reach into the next tile.
+                mine = cells if tiles.count == 1 else cells[parity::2].copy()
+                model = (self.residuals, self.weights, self.entries, self.packed)
+                pool.deal(subtract_model, mine, self._work(mine), tiles.count, *model)
 
     def gradients(self) -> np.ndarray:
         """Return the loss's gradient in the layout of the residuals, once those are centred."""
@@ -137,8 +159,10 @@ class SparseModel:
 
     def share(self, pool: ThreadPool, cells: np.ndarray) -> list[np.ndarray]:
         """Deal cells out into tasks that visit each of their entries once."""
-        work = len(self.entries.value) * self.atom_size * len(cells) / len(self.tiles.cells)
-        return pool.share(cells, work)
+        return pool.share(cells, self._work(cells))
+
+    def _work(self, cells: np.ndarray) -> float:
+        return len(self.entries.value) * self.atom_size * len(cells) / len(self.tiles.cells)
 
     def atom_correlation(self, pool: ThreadPool) -> np.ndarray:
         """Correlate the loss's gradient with the codes: minus its gradient in the atoms."""
@@ -162,30 +186,29 @@ class SparseModel:
         extra = [(0, m - n) for m, n in zip(self.atom_shape, folded.shape[2:], strict=True)]
         return np.pad(folded, [(0, 0), (0, 0), *extra], mode="wrap")
 
-    def loss_value(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return each sample's loss, in double precision."""
-        if self.weighted or self.loss.limit is not None:
-            return self.loss.value(*self._plain_residuals(samples))
-        residuals = self.residuals[samples]
-        return 0.5 * np.einsum("ij,ij->i", residuals, residuals, dtype=np.float64)
+    def loss_sums(self, pool: ThreadPool, cells: np.ndarray) -> np.ndarray:
+        """Renew the loss's sums over some cells, and return all as (sample, tile, column)."""
+        self._map_cells(pool, sum_loss, cells, self._losses)
+        return self._losses
 
-    def gap_terms(self, samples: np.ndarray | slice = slice(None)) -> GapTerms:
-        """Return the loss's terms, with its gradient as the dual direction."""
-        value = self.loss_value(samples)
-        if self.loss.limit is None:
-            return GapTerms(value, self.alignment(samples), value)
-        dual, weights = self.layout.interior(self.gradients())[samples], self._data_weights(samples)
-        return GapTerms(
-            value,
-            precise_inner(dual, self.signals[samples]),
-            self.loss.conjugate(dual, weights),
-            self.loss.dual_norm(dual, weights),
-        )
+    def gap_terms(self, pool: ThreadPool | None = None) -> GapTerms:
+        """Return the loss's terms for each sample, with its gradient as the dual direction."""
+        sums = self.loss_sums(pool or ThreadPool(), self.tiles.cells).sum(axis=1).T
+        largest_multiple = float(self.loss.limit is not None)
+        return GapTerms(sums[LOSS], sums[ALIGNMENT], sums[CONJUGATE], largest_multiple)
 
-    def alignment(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return the inner product of each residual with its signal, in double precision."""
-        residuals, axes = self.layout.interior(self.residuals)[samples], range(self.signals.ndim)
-        return np.einsum(residuals, axes, self.signals[samples], axes, [0], dtype=np.float64)
+    def loss_value(self) -> np.ndarray:
+        return self.gap_terms().loss
+
+    def alignment(self) -> np.ndarray:
+        return self.gap_terms().alignment
+
+    def _map_cells(
+        self, pool: ThreadPool, kernel: Callable[..., None], cells: np.ndarray, *more: np.ndarray
+    ) -> None:
+        """Run a kernel that passes once over the cells' data."""
+        work = len(cells) * self.tiles.longest * self.layout.n_channels
+        pool.deal(kernel, cells, work, self.tiles.edges, self.layout.base, self.data, *more)
 
     def _plain_residuals(self, samples: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the residuals without their weights, and the problem's own data weights."""
@@ -196,8 +219,3 @@ class SparseModel:
 
     def _data_weights(self, samples: np.ndarray | slice) -> np.ndarray | None:
         return None if self.data_weights is None else self.data_weights[samples]
-
-    def _subtract(self, cells: np.ndarray) -> None:
-        subtract_model(
-            cells, self.tiles.count, self.residuals, self.weights, self.entries, self.packed
-        )

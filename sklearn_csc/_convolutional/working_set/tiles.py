@@ -5,6 +5,7 @@ The cut depends on the shapes alone, so results do not depend on the number of t
 
 import numpy as np
 
+from .kernels.bands import Cut
 from .layout import Layout
 
 _MIN_POSITIONS = 8192
@@ -30,15 +31,24 @@ class Tiles:
         # An even count shares out evenly between two threads.
         self.count = max(1, count - count % 2)
         self.edges = np.arange(self.count + 1) * layout.n_rows // self.count * row
+        self.longest = int(self.edges[1]) + row
         self._before, self._after = (np.arange(self.count) + np.array([[-1], [1]])) % self.count
+        self.shape = (n_samples, self.count)
         self.cells = np.arange(n_samples * self.count)
         self.has_seam = np.full(self.count, self.count > 1)
         self.has_seam[-1] &= layout.boundary == "circular"
+        self.cut = Cut(self.edges, self.has_seam, self.reach, self.overlap)
 
-    def following(self, cells: np.ndarray) -> np.ndarray:
-        """Return the next cell of the same sample, going round."""
-        return cells - cells % self.count + (cells + 1) % self.count
+    def of(self, samples: np.ndarray | None) -> np.ndarray:
+        """Return the cells of all samples, or of those in a mask."""
+        return self.cells if samples is None else samples.repeat(self.count).nonzero()[0]
+
+    def seams_beside(self, chosen: np.ndarray) -> np.ndarray:
+        """Mark the cells whose seams touch one of those in a mask."""
+        return (chosen | chosen[:, self._after]) & self.has_seam
 
     def with_neighbours(self, chosen: np.ndarray) -> np.ndarray:
         """Widen a mask over the cells by one tile each way."""
+        if self.count == 1:
+            return chosen.copy()
         return chosen | chosen[:, self._before] | chosen[:, self._after]

@@ -31,7 +31,7 @@ class Atoms(NamedTuple):
 
     chunks: np.ndarray
     """The chunks of all atoms, end to end."""
-    offsets: Any
+    offsets: np.ndarray
     lanes: tuple[bool, ...]
     energy: np.ndarray
     kinds: np.ndarray
@@ -44,12 +44,28 @@ class Atoms(NamedTuple):
     """For atoms of several sizes, the chunks that each one reaches: see `n_used`."""
 
 
+class Data(NamedTuple):
+    """A batch in the kernels' layout, one row for each sample, and its loss."""
+
+    signals: np.ndarray
+    residuals: np.ndarray
+    """Times their weights."""
+    weights: np.ndarray
+    """Zero in the padding. Unless the batch is ``weighted``, one row serves all samples."""
+    weighted: bool
+    n_channels: int
+    limit: float | None
+    """With a limit the loss is Huber's, and the weights must be zeros and ones."""
+
+
 class Entries(NamedTuple):
     """Sparse codes, cell by cell, in order of position. A cell is one tile of one sample."""
 
     position: np.ndarray
     atom: np.ndarray
     value: np.ndarray
+    velocity: np.ndarray
+    """Each value's move in the last sweep."""
     start: np.ndarray
     stop: np.ndarray
 
@@ -88,29 +104,55 @@ def _load_clipped(buffer: np.ndarray, at: int, lanes: Any, limit: Any) -> Any:
 
 
 @lean_helper
+def _dot_chunk(
+    buffer: np.ndarray, at: int, atoms: Atoms, first: int, n: int, limit: Any, sums: Any
+) -> Any:
+    i, lanes = nth_used(atoms.used, _atom_at(atoms, first), n), atoms.lanes
+    patch = _load_clipped(buffer, at + atoms.offsets[np.uint64(i)], lanes, limit)
+    return multiply_add(patch, load(atoms.chunks, first + i * len(lanes), lanes), sums)
+
+
+@lean_helper
 def dot(buffer: np.ndarray, at: int, atoms: Atoms, first: int, limit: Any) -> Any:
     """Correlate the patch at ``at``, clipped to any limit, with the chunks from ``first`` on."""
-    chunks, offsets, lanes, atom = atoms.chunks, atoms.offsets, atoms.lanes, _atom_at(atoms, first)
-    one = other = spread(0, buffer, lanes)  # Two sums halve the chain of dependent additions.
-    for n in range(n_used(atoms.used, atom, len(offsets))):
-        i = nth_used(atoms.used, atom, n)
-        chunk = load(chunks, first + i * len(lanes), lanes)
-        one, other = (
-            other,
-            multiply_add(_load_clipped(buffer, at + offsets[i], lanes, limit), chunk, one),
-        )
+    n, count = 0, n_used(atoms.used, _atom_at(atoms, first), len(atoms.offsets))
+    one = other = spread(0, buffer, atoms.lanes)  # Two sums halve the chain of dependent additions.
+    while n + 4 <= count:
+        one = _dot_chunk(buffer, at, atoms, first, n, limit, one)
+        other = _dot_chunk(buffer, at, atoms, first, n + 1, limit, other)
+        one = _dot_chunk(buffer, at, atoms, first, n + 2, limit, one)
+        other = _dot_chunk(buffer, at, atoms, first, n + 3, limit, other)
+        n += 4
+    for rest in range(count & 3):
+        one = _dot_chunk(buffer, at, atoms, first, n + rest, limit, one)
     return total(add(one, other))
+
+
+@lean_helper
+def _place_chunk(
+    buffer: np.ndarray, at: int, atoms: Atoms, first: int, n: int, factor: Any
+) -> None:
+    i, lanes = nth_used(atoms.used, _atom_at(atoms, first), n), atoms.lanes
+    here, chunk = (
+        at + atoms.offsets[np.uint64(i)],
+        load(atoms.chunks, first + i * len(lanes), lanes),
+    )
+    store(buffer, here, multiply_add(factor, chunk, load(buffer, here, lanes)))
 
 
 @lean_helper
 def place(buffer: np.ndarray, at: int, atoms: Atoms, first: int, amount: float) -> None:
     """Add a multiple of an atom to the patch at index ``at``."""
-    chunks, offsets, lanes, atom = atoms.chunks, atoms.offsets, atoms.lanes, _atom_at(atoms, first)
-    factor = spread(amount, buffer, lanes)
-    for n in range(n_used(atoms.used, atom, len(offsets))):
-        i = nth_used(atoms.used, atom, n)
-        here, chunk = at + offsets[i], load(chunks, first + i * len(lanes), lanes)
-        store(buffer, here, multiply_add(factor, chunk, load(buffer, here, lanes)))
+    n, count = 0, n_used(atoms.used, _atom_at(atoms, first), len(atoms.offsets))
+    factor = spread(amount, buffer, atoms.lanes)
+    while n + 4 <= count:
+        _place_chunk(buffer, at, atoms, first, n, factor)
+        _place_chunk(buffer, at, atoms, first, n + 1, factor)
+        _place_chunk(buffer, at, atoms, first, n + 2, factor)
+        _place_chunk(buffer, at, atoms, first, n + 3, factor)
+        n += 4
+    for rest in range(count & 3):
+        _place_chunk(buffer, at, atoms, first, n + rest, factor)
 
 
 @lean_helper
@@ -160,6 +202,33 @@ def weighted_place(
 
 
 @lean_helper
+def correlate(
+    buffer: np.ndarray, at: int, kind: int, atoms: Atoms, first: int, limit: Any
+) -> float:
+    """Correlate with an atom of any kind, in the fastest way."""
+    if kind:
+        return wrapped_dot(buffer, at, kind, atoms, first, limit)
+    return np.float64(dot(buffer, at, atoms, first, limit))
+
+
+@lean_helper
+def add_atom(
+    buffer: np.ndarray,
+    weights: np.ndarray,
+    at: int,
+    kind: int,
+    atoms: Atoms,
+    first: int,
+    amount: float,
+) -> None:
+    """Add a weighted atom of any kind, in the fastest way."""
+    if kind:
+        weighted_place(buffer, weights, at, kind, atoms, first, amount)
+    else:
+        place(buffer, at, atoms, first, amount)
+
+
+@lean_helper
 def weighted_energy(weights: np.ndarray, at: int, kind: int, atoms: Atoms, first: int) -> float:
     """Return the atom's squared norm under the data weights."""
     chunks, offsets, lanes, atom = atoms.chunks, atoms.offsets, atoms.lanes, _atom_at(atoms, first)
@@ -175,6 +244,20 @@ def weighted_energy(weights: np.ndarray, at: int, kind: int, atoms: Atoms, first
         part = next_part(part, kind)
         if part == 0:
             return np.float64(total(sums))
+
+
+@lean_kernel
+def reset_residuals(cells: np.ndarray, edges: np.ndarray, base: int, data: Data) -> None:
+    """Give the cells the residuals of zero codes."""
+    length = data.residuals.shape[1] // data.n_channels
+    for cell in cells:
+        sample, tile = divmod(cell, len(edges) - 1)
+        residuals, signals = data.residuals[sample], data.signals[sample]
+        weights = data.weights[sample % len(data.weights)]
+        for channel in range(data.n_channels):
+            first = channel * length + base
+            for i in range(np.uint64(first + edges[tile]), np.uint64(first + edges[tile + 1])):
+                residuals[i] = signals[i] * weights[i] if data.weighted else signals[i]
 
 
 @lean_kernel
@@ -196,11 +279,7 @@ def subtract_model(
             if amount == 0:
                 continue
             at, first = atoms.base + position, entries.atom[entry] * size
-            kind = np.int64(atoms.kinds[position])
-            if kind:
-                weighted_place(buffer, weight, at, kind, atoms, first, amount)
-            else:
-                place(buffer, at, atoms, first, amount)
+            add_atom(buffer, weight, at, np.int64(atoms.kinds[position]), atoms, first, amount)
 
 
 @lean_kernel

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._runtime.jit import lean_helper, lean_kernel
-from ...._runtime.vectors import load, multiply, multiply_add, spread, store, where_greater
+from ...._runtime.vectors import larger, load, multiply, multiply_add, spread, store, where_greater
 from .patches import NOT_A_POSITION, Entries, n_used, nth_used
 
 GROUP = 4
@@ -70,7 +70,16 @@ class Findings(NamedTuple):
 
 
 @lean_helper
-def _keep_best(
+def keep_best(
+    ratio: Any, atom: int, best: Any, which: Any, mirror: Any, buffer: np.ndarray, lanes: Any
+) -> Any:
+    """Update the top ratios and their atoms. ``mirror`` is minus one if either sign counts."""
+    ratio = larger(ratio, multiply(ratio, mirror))
+    return larger(ratio, best), where_greater(ratio, best, spread(atom, buffer, lanes), which)
+
+
+@lean_helper
+def _keep_weighed(
     ratio: Any,
     atom: int,
     best: Any,
@@ -84,10 +93,7 @@ def _keep_best(
         ratio = multiply(
             ratio, load(inverse_weights[min(atom, len(inverse_weights) - 1)], position, lanes)
         )
-    mirrored = multiply(ratio, mirror)
-    ratio = where_greater(ratio, mirrored, ratio, mirrored)
-    which = where_greater(ratio, best, spread(atom, inverse_weights, lanes), which)
-    return where_greater(ratio, best, ratio, best), which
+    return keep_best(ratio, atom, best, which, mirror, inverse_weights, lanes)
 
 
 @lean_helper
@@ -137,15 +143,15 @@ def _strongest(
             b = multiply_add(signal, spread(values[group, tap, 1], buffer, lanes), b)
             c = multiply_add(signal, spread(values[group, tap, 2], buffer, lanes), c)
             d = multiply_add(signal, spread(values[group, tap, 3], buffer, lanes), d)
-        best, which = _keep_best(a, atoms[0], best, which, scales, position, mirror, lanes)
-        best, which = _keep_best(b, atoms[1], best, which, scales, position, mirror, lanes)
-        best, which = _keep_best(c, atoms[2], best, which, scales, position, mirror, lanes)
-        best, which = _keep_best(d, atoms[3], best, which, scales, position, mirror, lanes)
+        best, which = _keep_weighed(a, atoms[0], best, which, scales, position, mirror, lanes)
+        best, which = _keep_weighed(b, atoms[1], best, which, scales, position, mirror, lanes)
+        best, which = _keep_weighed(c, atoms[2], best, which, scales, position, mirror, lanes)
+        best, which = _keep_weighed(d, atoms[3], best, which, scales, position, mirror, lanes)
     return best, which
 
 
 @lean_helper
-def _propose(
+def propose(
     cell: int,
     sample: int,
     start: int,
@@ -155,19 +161,26 @@ def _propose(
     findings: Findings,
 ) -> None:
     """Turn a stretch's top ratios and their atoms, the rows of ``scratch``, into findings."""
-    ratios, winners, proposals = scratch[0], scratch[1], findings.atom[sample]
+    ratios, winners, level = scratch[0], scratch[1], sieve.levels[sample]
+    proposals, kinds = findings.atom[sample, start : start + length], sieve.kinds[start:]
     count, worst = 0, 0.0
-    for run in range(0, length, sieve.spacing):
-        top, where = 0.0, run
-        for i in range(run, min(run + sieve.spacing, length)):
-            proposals[np.uint64(start + i)] = -1
-            ratio = ratios[np.uint64(i)] * (sieve.kinds[np.uint64(start + i)] < NOT_A_POSITION)
-            if ratio > top:
-                top, where = ratio, i
-        enters = top > sieve.levels[sample]
-        proposals[np.uint64(start + where)] = np.int32(winners[np.uint64(where)]) if enters else -1
-        count += enters
-        worst = max(worst, top)
+    for i in range(length):
+        ratios[i] = ratios[i] if kinds[i] < NOT_A_POSITION else 0
+        proposals[i] = np.int32(winners[i]) if ratios[i] > level else np.int32(-1)
+        count += ratios[i] > level
+    for i in range(length):
+        if ratios[i] > worst:
+            worst = ratios[i]
+    leader, end = 0, 0
+    for i in range(length * (sieve.spacing > 1)):
+        if proposals[i] < 0:
+            continue
+        if i < end:
+            count -= 1
+            proposals[leader if ratios[i] > ratios[leader] else i] = -1
+            leader = i if proposals[i] >= 0 else leader
+        else:
+            leader, end = i, i + sieve.spacing
     findings.n_proposed[cell] += count
     findings.worst[cell] = max(findings.worst[cell], worst)
 
@@ -185,11 +198,12 @@ def scan(
     scratch: np.ndarray,
     ridge: Ridge | None,
 ) -> None:
-    """Correlate the cells directly, and add to their findings."""
+    """Correlate the cells directly, and renew their findings."""
     n_tiles = len(edges) - 1
     for cell in cells:
         sample, tile, entry = cell // n_tiles, cell % n_tiles, np.int64(0)
         scales = thresholds.inverse_weights[sample % len(thresholds.inverse_weights)]
+        findings.n_proposed[cell] = findings.worst[cell] = 0
         for start in range(edges[tile], edges[tile + 1], STRETCH):
             length = min(STRETCH, edges[tile + 1] - start)
             _mark_ridge(ridge, cell, entry, start, length, -1.0)
@@ -200,34 +214,4 @@ def scan(
                 store(scratch[0], i, best)
                 store(scratch[1], i, which)
             entry = _mark_ridge(ridge, cell, entry, start, length, 0.0)
-            _propose(cell, sample, start, length, scratch, sieve, findings)
-
-
-@lean_kernel
-def scan_correlations(
-    cell: int,
-    sample: int,
-    first: int,
-    stop: int,
-    correlations: np.ndarray,
-    lanes: Any,
-    thresholds: Thresholds,
-    sieve: Sieve,
-    findings: Findings,
-    scratch: np.ndarray,
-) -> None:
-    """The same for given correlations: a row for each atom, from ``first`` to past ``stop``."""
-    inverse_weights = thresholds.inverse_weights[sample % len(thresholds.inverse_weights)]
-    mirror = spread(1 if thresholds.positive else -1, scratch, lanes)
-    for start in range(first, stop, STRETCH):
-        length = min(STRETCH, stop - start)
-        for i in range(0, length, len(lanes)):
-            best = which = spread(0, scratch, lanes)
-            for atom in range(len(correlations)):
-                ratio = load(correlations[atom], start - first + i, lanes)
-                best, which = _keep_best(
-                    ratio, atom, best, which, inverse_weights, start + i, mirror, lanes
-                )
-            store(scratch[0], i, best)
-            store(scratch[1], i, which)
-        _propose(cell, sample, start, length, scratch, sieve, findings)
+            propose(cell, sample, start, length, scratch, sieve, findings)

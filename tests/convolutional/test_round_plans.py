@@ -5,7 +5,7 @@ import pytest
 import skimage.data
 
 from sklearn_csc import ConvolutionalSparseCoder
-from sklearn_csc._convolutional.solvers import dual_repair
+from sklearn_csc._convolutional.solvers import working_set
 from sklearn_csc._convolutional.working_set.active_set import ActiveSet
 from sklearn_csc.datasets import load_natural_dictionary
 from sklearn_csc.preprocessing import HighPassFilter
@@ -16,13 +16,13 @@ def test_a_repaired_gap_is_true_and_comes_sooner(monkeypatch, arguments):
     X = HighPassFilter().fit_transform(skimage.data.camera()[None, 100:180, 200:280] / 255)
     atoms, ratio = load_natural_dictionary().astype(float), arguments.get("l1_ratio", 1)
     coder = ConvolutionalSparseCoder(atoms, alpha=0.004, boundary="circular", **arguments).fit(X)
-    sweeps, descend = [], ActiveSet.descend
+    sweeps, follow = [], ActiveSet.follow
 
-    def counting(state, pool, chosen, levels, goals, counts, held):
-        sweeps.append(counts[0])
-        return descend(state, pool, chosen, levels, goals, counts, held)
+    def counting(state, pool, chosen, plans):
+        sweeps.append(plans["sweeps"][0])
+        return follow(state, pool, chosen, plans)
 
-    monkeypatch.setattr(ActiveSet, "descend", counting)
+    monkeypatch.setattr(ActiveSet, "follow", counting)
     repaired, with_repair = coder.encode(X), sum(sweeps)
     codes = repaired.codes.reshape(-1, 80, 80)
     model = np.fft.ifft2(np.fft.fft2(atoms, (80, 80)) * np.fft.fft2(codes)).real.sum(axis=0)
@@ -30,7 +30,14 @@ def test_a_repaired_gap_is_true_and_comes_sooner(monkeypatch, arguments):
     assert repaired.objective == pytest.approx(np.sum((X - model) ** 2) / 2 + 0.004 * penalty)
     assert codes.min() >= 0 or not coder.positive_code
 
-    monkeypatch.setattr(dual_repair, "_FEWEST_NONZEROS", np.inf)
+    review = working_set.review
+
+    def too_few_for_a_repair(courses, *arguments):
+        is_met = review(courses, *arguments)
+        courses["nonzeros"] = 0
+        return is_met
+
+    monkeypatch.setattr(working_set, "review", too_few_for_a_repair)
     plain = coder.encode(X)
     assert repaired.objective - repaired.dual_gap <= plain.objective < repaired.objective
     assert repaired.dual_gap <= 1e-3 * repaired.objective
