@@ -42,7 +42,7 @@ COURSE = np.dtype(
 _LEVEL_DECAY, _LOWEST_RAISED_LEVEL = 0.12, 1.5
 _FIRST_SWEEPS, _MOST_SWEEPS = 6, 300
 _FEWEST_RESUMED, _MORE_SWEEPS_IF_SMALL = 200, 4
-"""A small support's sweeps cost little beside a round, so longer rounds replace lasting momentum."""
+"""A small support's sweeps cost little beside a round, so it gets longer rounds instead."""
 _GOAL = 0.05
 """A round's sweeps aim for this fraction of the worst violation that the scan found."""
 _SLACK = 0.3
