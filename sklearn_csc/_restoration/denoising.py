@@ -6,10 +6,10 @@ from .._optim.impulses import winsorised
 from .._optim.noise import noise_level
 from .._runtime.threads import ThreadPool
 from .channels import mix, principal_axes
-from .groups import find_groups, group_patches, noise_in_groups, read_groups
+from .groups import Groups, group_patches
 from .inpainting import fill_holes, hot_entries
 from .patch_shrinkage import PatchShrinkage
-from .patches import Estimates, Patches, mirrored
+from .patches import Patches, mirrored
 
 _THRESHOLD = 2.7
 """In standard deviations of the noise, as is the next."""
@@ -92,35 +92,17 @@ def _remove_unit_noise(
     patches, state = group_patches(signal.shape[1:], atoms.shape[1:], pool), signal
     for n_round, kept in enumerate(_NOISE_KEPT):
         guide = (pilot + state) / 2 if n_round else pilot
-        groups = find_groups(patches, guide, n_round, _TOLERANCE)
-        pilot, state = _filter_groups(patches, groups, signal, state, pilot, kept)
+        groups = Groups(patches, guide, n_round, _TOLERANCE)
+        pilot, state = _filter_groups(groups, signal, state, pilot, kept)
     return pilot
 
 
 def _filter_groups(
-    patches: Patches,
-    groups: np.ndarray,
-    signal: np.ndarray,
-    state: np.ndarray,
-    pilot: np.ndarray,
-    kept: float,
-) -> list[np.ndarray]:
+    groups: Groups, signal: np.ndarray, state: np.ndarray, pilot: np.ndarray, kept: float
+) -> np.ndarray:
     """Filter a partly denoised ``state``. Return the next pilot, and a state with ``kept`` noise.
 
     Noise taken out by degrees takes less detail with it, since each round has a better pilot.
     """
-    removed = signal - state
-
-    def estimate(groups: np.ndarray) -> Estimates:
-        members, gone = (read_groups(patches, each, groups) for each in (state, removed))
-        gone = np.sqrt(np.einsum("cgmk,cgmk->cg", gone, gone) / gone[0, 0].size)
-        left = np.maximum(1 - gone, kept + _LEAST_STEP)
-        noise = noise_in_groups(members, read_groups(patches, pilot, groups), left**2)
-        both = np.concatenate(
-            [members - noise, members - (1 - kept / left)[..., None, None] * noise]
-        )
-        both = both.reshape(len(both), groups.size, -1)
-        return groups.ravel(), both, np.ones(both.shape[:2], both.dtype)
-
-    tasks = patches.batches(groups, len(signal))
-    return np.split(patches.average(estimate, tasks, np.concatenate([state, state])), 2)
+    left = np.maximum(1 - np.sqrt(groups.mean_squares(signal - state)), kept + _LEAST_STEP)
+    return state - groups.noise(state, pilot, left**2, (1.0, 1 - kept / left))

@@ -8,147 +8,141 @@ Patches of a signal recur nearby. A group ``Y``, with a patch in each row, is es
 That is the Wiener filter in the group's own principal axes.
 """
 
-import itertools
 import math
 from typing import Any
 
 import numpy as np
 
-from .._runtime.jit import lean_kernel
+from .._convolutional.model.geometry import pad_end
+from .._convolutional.model.windows import patch_windows
+from .._convolutional.working_set.layout import aligned_zeros
 from .._runtime.threads import ThreadPool
-from .._runtime.vectors import lanes, load, multiply_add, spread, store
+from .group_kernels import CHUNK, N_MEMBERS, WIDTH, add_noise, match
 from .patches import Patches
 
-_TILE = {1: 512, 2: 24, 3: 8}
-_REACH = {1: 768, 2: 16, 3: 4}
-"""By the number of axes: the side of a tile of references, and how far beyond it they search."""
-_N_MEMBERS = 48
-_WIDTH = 16
+_WINDOW = {1: 2048, 2: 48, 3: 16}
+"""By the number of axes: the side of the box of starts that a reference searches."""
+_GROUPS_IN_A_TASK = 256
+_SUMS_FOR_A_GROUP = 100
+"""A task is made long enough to have at most about this many sums of its own for each group."""
 
 
 def group_patches(
     spatial: tuple[int, ...], atom_shape: tuple[int, ...], pool: ThreadPool
 ) -> Patches:
-    """Return the patches to group: a little smaller than atoms, so that more of them are alike."""
-    return Patches(spatial, [math.ceil(0.75 * length) for length in atom_shape], pool)
+    """Return the patches to group: a little smaller than atoms, so that more of them are alike.
+
+    Axes of length one are left out, which changes no start.
+    """
+    axes = [axis for axis, length in enumerate(spatial) if length > 1] or [0]
+    shape = [math.ceil(0.75 * atom_shape[axis]) for axis in axes]
+    return Patches([spatial[axis] for axis in axes], shape, pool)
 
 
-def find_groups(
-    patches: Patches,
-    guide: np.ndarray,
-    n_round: int,
-    tolerance: float,
-    wanted: np.ndarray | None = None,
-) -> np.ndarray:
-    """Return a row of starts for each reference patch on a grid: its own, and those most like it.
+class Groups:
+    """A group for each reference patch on a grid: itself, and those most like it in a ``guide``.
 
     The grid alternates from round to round, so that it leaves no seams. Mean squared distances are
     blurred at random by up to ``tolerance``. Without that, a flat patch picks those that share its
     noise, and their mean keeps it. ``wanted`` is a flat mask of starts that limits the references.
     """
-    n_axes = max(1, sum(length > 1 for length in patches.spatial))
-    side, reach = _TILE[n_axes], _REACH[n_axes]
-    cuts = []
+
+    def __init__(
+        self,
+        patches: Patches,
+        guide: np.ndarray,
+        n_round: int,
+        tolerance: float,
+        wanted: np.ndarray | None = None,
+    ) -> None:
+        references = _references(patches, n_round)
+        references = references if wanted is None else references[wanted[references]]
+        self._patches, self.starts = patches, _match(patches, guide, references, tolerance)
+        self._boxes = patch_windows(patches.spatial, patches.shape, "valid")
+        uses = np.bincount(self.starts.ravel(), minlength=guide[0].size).reshape(patches.spatial)
+        uses = uses[tuple(map(slice, patches.counts))].astype(guide.dtype)
+        self._counts = np.maximum(self._boxes.spread(uses), 1).reshape(guide.shape[1:])
+
+    def mean_squares(self, signal: np.ndarray) -> np.ndarray:
+        """Return those of each channel in each group."""
+        patches = self._patches
+        sums = self._boxes.sums(signal.reshape(-1, *patches.spatial) ** 2)
+        sums = pad_end(sums, patches.spatial)
+        return sums.reshape(len(signal), -1).take(self.starts, axis=1).mean(axis=2) / patches.size
+
+    def noise(
+        self, signal: np.ndarray, pilot: np.ndarray, variances: Any, gains: Any = (1.0,)
+    ) -> np.ndarray:
+        """Return the average of what the filters take from the members, once for each of the gains.
+
+        The variances, and each of the gains, broadcast to ``(n_channels, n_groups)``.
+        """
+        patches, dtype, shape = self._patches, signal.dtype, (len(signal), len(self.starts))
+        factors = np.array([np.broadcast_to(each, shape) for each in (variances, *gains)], dtype)
+        channels, pilots = (_flat(each).reshape(len(signal), -1) for each in (signal, pilot))
+        length = patches.shape[-1]
+        inside = (np.arange(_round_up(length, CHUNK)) < length).astype(dtype)
+        n_scratch = N_MEMBERS * _round_up(patches.size + CHUNK, N_MEMBERS)
+
+        def filter_groups(task: slice) -> tuple[slice, np.ndarray]:
+            starts = self.starts[task]
+            span = slice(starts.min(), starts.max() + patches.runs[-1] + len(inside))
+            sums = np.zeros((len(signal), len(gains), span.stop - span.start), dtype)
+            scratch = aligned_zeros(4 * n_scratch, dtype).reshape(4, -1)
+            for channel, own in enumerate(factors[:, :, task].swapaxes(0, 1).copy()):
+                groups = (channels[channel, span], pilots[channel, span], starts - span.start)
+                add_noise(*groups, patches.runs, inside, own[0], own[1:], sums[channel], scratch)
+            return span, sums
+
+        totals = np.zeros((len(signal), len(gains), channels.shape[1]), dtype)
+        reach = _WINDOW[len(patches.spatial)] * math.prod(patches.spatial[1:])
+        tasks = _slices(len(self.starts), max(_GROUPS_IN_A_TASK, reach // _SUMS_FOR_A_GROUP))
+        for span, sums in patches.in_order(filter_groups, tasks):
+            totals[..., span] += sums
+        return totals[..., :-WIDTH].swapaxes(0, 1).reshape(-1, *signal.shape) / self._counts
+
+
+def _references(patches: Patches, n_round: int) -> np.ndarray:
+    grids = []
     for count, length in zip(patches.counts, patches.shape, strict=True):
-        stride = max(1, length - n_round % 2) // (4 if n_axes == 1 and length > 8 else 1)
-        grid, step = np.union1d(np.arange(0, count, stride), count - 1), max(1, side // stride)
-        cuts.append([grid[first : first + step] for first in range(0, len(grid), step)])
-    n_members = min(_N_MEMBERS, math.prod(min(count, reach + 1) for count in patches.counts))
-    most = math.prod(
-        len(cut[0]) * min(count, side + 2 * reach)
-        for cut, count in zip(cuts, patches.counts, strict=True)
-    )
-    blur = np.random.default_rng(0).random(most, np.float32)
-    blur = blur * guide.dtype.type(tolerance * patches.size * len(guide))
-
-    def search(tile: tuple[np.ndarray, ...]) -> np.ndarray:
-        references = patches.starts(tile)
-        if wanted is not None and not (references := references[wanted[references]]).size:
-            return np.empty((0, n_members), references.dtype)
-        candidates = patches.starts(
-            [
-                np.arange(max(0, at[0] - reach), min(count, at[-1] + reach + 1))
-                for at, count in zip(tile, patches.counts, strict=True)
-            ]
+        stride = max(1, length - n_round % 2) // (
+            4 if len(patches.shape) == 1 and length > 8 else 1
         )
-        rows, own = patches.read(guide, candidates), np.searchsorted(candidates, references)
-        rows -= rows[:, own[:1]]  # An offset would cost the distances their digits.
-        energies = np.einsum("cpk,cpk->p", rows, rows)
-        distances = blur[: len(own) * len(candidates)].reshape(len(own), -1) + energies
-        distances += energies[own, None]
-        for channel in rows:
-            distances -= 2 * channel[own] @ channel.T
-        distances[np.arange(len(own)), own] = -0.0  # Its bits are the least integer.
-        return candidates[_least(distances, n_members)]
-
-    return np.concatenate(patches.pool.map(search, itertools.product(*cuts)))
+        grids.append(np.union1d(np.arange(0, count, stride), count - 1))
+    return patches.starts(grids)
 
 
-def _least(distances: np.ndarray, count: int) -> np.ndarray:
-    """Return the columns of each row's least distances, up to rounding.
+def _match(
+    patches: Patches, guide: np.ndarray, references: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Return a row of starts for each reference. Its window is centred on it, as far as fits."""
+    sides = [min(count, _WINDOW[len(patches.counts)]) for count in patches.counts]
+    places = zip(np.unravel_index(references, patches.spatial), sides, patches.counts, strict=True)
+    corners = [np.clip(at - side // 2, 0, count - side) for at, side, count in places]
+    firsts = np.ravel_multi_index(corners, patches.spatial)
+    runs = patches.starts([np.arange(side) for side in sides]).reshape(-1, sides[-1])
+    window = np.pad(runs, [(0, 0), (0, -sides[-1] % WIDTH)], constant_values=-1).ravel()
+    flat, taps = _flat(guide), patches.starts([np.arange(length) for length in patches.shape])
+    taps = (len(flat) // len(guide) * np.arange(len(guide))[:, None] + taps).ravel()
+    blur = np.random.default_rng(0).random(16 * len(window) + 1, np.float32)
+    blur = blur * guide.dtype.type(tolerance * len(taps))
+    groups = np.empty((len(references), min(N_MEMBERS, math.prod(sides))), references.dtype)
 
-    With its column in its last bits, a distance needs no `argpartition`, which is far slower.
-    """
-    keys = distances.astype(np.float32, copy=False).view(np.int32)
-    last_bits = (1 << (keys.shape[1] - 1).bit_length()) - 1
-    keys &= ~last_bits
-    keys |= np.arange(keys.shape[1], dtype=np.int32)
-    keys.partition(count - 1, axis=1)
-    return np.sort(keys[:, :count] & last_bits, axis=1)
+    def search(task: slice) -> None:
+        distances = aligned_zeros(len(window), guide.dtype)
+        match(flat, taps, references[task], firsts[task], window, blur, distances, groups[task])
 
-
-def read_groups(patches: Patches, signal: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Return ``(n_channels, n_groups, n_members, size)``."""
-    return patches.read(signal, groups.ravel()).reshape(len(signal), *groups.shape, -1)
-
-
-def noise_in_groups(members: np.ndarray, pilot: np.ndarray, variance: Any) -> np.ndarray:
-    """Return what the Wiener filter takes from each member. The pilot is overwritten."""
-    n_members, size = pilot.shape[-2:]
-    mean = np.full((1, n_members), 1 / n_members, pilot.dtype)
-    pilot -= mean @ pilot
-    grams = pilot @ np.ascontiguousarray(pilot.swapaxes(-1, -2))
-    ridges = np.broadcast_to(size * variance, grams.shape[:2]).astype(grams.dtype).ravel()
-    scratch = np.zeros(n_members * -(-n_members // _WIDTH) * _WIDTH, grams.dtype)
-    rounding = 16 * float(np.finfo(grams.dtype).eps)
-    _complements(grams.reshape(-1, n_members, n_members), ridges, rounding, scratch, lanes(_WIDTH))
-    return grams @ (members - mean @ members)
+    patches.pool.map(search, _slices(len(references), _GROUPS_IN_A_TASK))
+    return groups
 
 
-@lean_kernel
-def _complements(
-    grams: np.ndarray, ridges: np.ndarray, rounding: float, matrix: np.ndarray, lanes: Any
-) -> None:
-    """Replace each ``G`` with ``(G / ridge + I)^-1``, by Gauss-Jordan elimination in ``matrix``."""
-    n = grams.shape[1]
-    width = len(matrix) // n
-    for group in range(len(grams)):
-        trace = 0.0
-        for row in range(n):
-            trace += grams[group, row, row]
-        scale = 1 / max(ridges[group], rounding * trace)
-        for row in range(n):
-            for column in range(n):
-                matrix[np.uint64(row * width + column)] = scale * grams[group, row, column]
-            matrix[row * width + row] += 1
-        for pivot in range(n):
-            source = pivot * width
-            inverse = 1 / matrix[source + pivot]
-            for row in range(n):
-                target = row * width
-                if row != pivot:
-                    factor = -inverse * matrix[np.uint64(target + pivot)]
-                    factors = spread(factor, matrix, lanes)
-                    for at in range(0, width, len(lanes)):
-                        above, below = (
-                            load(matrix, source + at, lanes),
-                            load(matrix, target + at, lanes),
-                        )
-                        store(matrix, target + at, multiply_add(factors, above, below))
-                    matrix[np.uint64(target + pivot)] = factor
-            for column in range(n):
-                matrix[np.uint64(source + column)] *= inverse
-            matrix[source + pivot] = inverse
-        for row in range(n):
-            for column in range(n):
-                grams[group, row, column] = matrix[np.uint64(row * width + column)]
+def _flat(signal: np.ndarray) -> np.ndarray:
+    return np.pad(signal.reshape(len(signal), -1), [(0, 0), (0, WIDTH)]).ravel()
+
+
+def _slices(length: int, step: int) -> list[slice]:
+    return [slice(first, first + step) for first in range(0, length, step)]
+
+
+def _round_up(number: int, unit: int) -> int:
+    return number + -number % unit

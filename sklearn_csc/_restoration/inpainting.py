@@ -1,6 +1,5 @@
 """Inpainting: a smooth guess, hard thresholding of the patches with holes, and group filters."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ import numpy as np
 from .._optim.impulses import lone_entries, winsorised
 from .._runtime.threads import ThreadPool
 from .channels import mix, principal_axes
-from .groups import find_groups, group_patches, noise_in_groups, read_groups
+from .groups import Groups, group_patches
 from .patch_shrinkage import PatchShrinkage
-from .patches import Estimates, Patches, mirrored
+from .patches import Patches, mirrored
 from .smooth_fill import smooth_fill
 
 _CONTEXT = 4
@@ -94,22 +93,13 @@ def _filter_groups(
     signal, patches = mix(axes, estimate), group_patches(estimate.shape[1:], atom_shape, pool)
     holes: Any = (slice(None), *missing.max(axis=0).nonzero())
     wanted = np.zeros(signal[0].size, bool)
-    wanted[patches.touching(missing.max(axis=0))] = True
-
-    def find_errors(variance: float, groups: np.ndarray) -> Estimates:
-        members = read_groups(patches, signal, groups)
-        errors = noise_in_groups(members, members.copy(), variance)
-        errors = errors.reshape(len(signal), groups.size, -1)
-        return groups.ravel(), errors, np.ones(errors.shape[:2], errors.dtype)
+    wanted[patches.touching(missing.max(axis=0).reshape(patches.spatial))] = True
 
     move = np.zeros_like(signal[holes])
     for n_step, level in enumerate(_GROUP_LEVELS):
         if n_step % _REGROUP_EVERY == 0:
-            groups = find_groups(patches, signal, n_step // _REGROUP_EVERY, 0.0, wanted)
-        estimate_errors = partial(find_errors, (level * roughness) ** 2)
-        errors = patches.average(
-            estimate_errors, patches.batches(groups, len(signal)), signal, holes
-        )
+            groups = Groups(patches, signal, n_step // _REGROUP_EVERY, 0.0, wanted)
+        errors = groups.noise(signal, signal, (level * roughness) ** 2)[0][holes]
         move = _MOMENTUM * move - _RELAXATION * axes @ (missing[holes] * (axes.T @ errors))
         signal[holes] += move
     return mix(axes.T, signal)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.threads import check_cancelled
 from .patches import Estimates, Patches
 
 _TRAINING_PATCHES = 20_000
+_PATCHES_IN_A_TASK = 2_000
 _INERTIA = 1e-4
 
 
@@ -30,12 +30,16 @@ class PatchShrinkage:
         rotation = np.eye(len(self._atoms) - 1, dtype=signal.dtype)
         # The inertia holds the atoms that no patch uses where they are.
         inertia = _INERTIA * len(examples) * threshold**2
-        for _ in range(n_steps if len(rotation) else 0):
-            check_cancelled()
-            codes = examples @ rotation.T
+        parts = np.array_split(examples, -(-len(examples) // _PATCHES_IN_A_TASK))
+
+        def correlate(part: np.ndarray) -> np.ndarray:
+            codes = part @ rotation.T
             codes *= np.abs(codes) > threshold
-            pull = (codes.T @ examples).astype(np.float64)
-            left, _, right = np.linalg.svd(pull + inertia * rotation)
+            return (codes.T @ part).astype(np.float64)
+
+        for _ in range(n_steps if len(rotation) else 0):
+            correlation = sum(self._patches.in_order(correlate, parts), inertia * rotation)
+            left, _, right = np.linalg.svd(correlation)
             rotation = (left @ right).astype(signal.dtype)
         self._atoms[1:] = rotation @ self._atoms[1:]
 

@@ -4,7 +4,7 @@ A patch is named by its *start*, the flat position of its first entry.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,8 @@ class Patches:
         self.spatial, self.shape, self.pool = tuple(spatial), tuple(shape), pool
         self.size = math.prod(shape)
         self.counts = tuple(n - m + 1 for n, m in zip(spatial, shape, strict=True))
-        self._rows = self.starts([*map(np.arange, shape[:-1]), np.arange(1)])
+        self.runs = self.starts([*map(np.arange, shape[:-1]), np.arange(1)])
+        """The offsets at which a patch's runs along the last axis begin."""
 
     def starts(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         """Return the starts on a grid, given its positions along each axis."""
@@ -48,13 +49,19 @@ class Patches:
     def read(self, signal: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """Return ``(n_channels, len(starts), size)``."""
         patches = np.empty((len(signal), len(starts), self.size), signal.dtype)
-        _read(signal.reshape(len(signal), -1), starts, self._rows, patches)
+        _read(signal.reshape(len(signal), -1), starts, self.runs, patches)
         return patches
 
     def batches(self, starts: np.ndarray, n_channels: int) -> list[np.ndarray]:
-        """Cut rows of starts into tasks. They follow from the shapes, and not from the threads."""
-        step = max(1, _TASK_ENTRIES // (n_channels * self.size * math.prod(starts.shape[1:])))
+        """Cut starts into tasks. They follow from the shapes, and not from the threads."""
+        step = max(1, _TASK_ENTRIES // (n_channels * self.size))
         return [starts[first : first + step] for first in range(0, len(starts), step)]
+
+    def in_order(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+        """Yield the tasks' results, and hold only a few for each thread at a time."""
+        step = _TASKS_PER_THREAD * self.pool.n_threads if self.pool.n_threads > 1 else 1
+        for first in range(0, len(tasks), step):
+            yield from self.pool.map(function, tasks[first : first + step])
 
     def average(
         self,
@@ -66,11 +73,9 @@ class Patches:
         """Return the weighted mean of all tasks' patches, or only its entries at an index."""
         sums, totals = (np.zeros(like.shape, like.dtype) for _ in range(2))
         flat = sums.reshape(len(like), -1), totals.reshape(len(like), -1)
-        step = _TASKS_PER_THREAD * self.pool.n_threads if self.pool.n_threads > 1 else 1
-        for first in range(0, len(tasks), step):
-            for starts, *arrays in self.pool.map(estimate, tasks[first : first + step]):
-                patches, weights = (np.ascontiguousarray(each, like.dtype) for each in arrays)
-                _add(*flat, starts, self._rows, patches, weights)
+        for starts, *arrays in self.in_order(estimate, tasks):
+            patches, weights = (np.ascontiguousarray(each, like.dtype) for each in arrays)
+            _add(*flat, starts, self.runs, patches, weights)
         return sums[at] / totals[at]
 
 

@@ -1,14 +1,17 @@
 """Restoration against scikit-image and against planted answers."""
 
+import itertools
+
 import numpy as np
 import pytest
 import skimage.data
 import skimage.restoration
 
 from sklearn_csc._restoration import denoising, inpainting
-from sklearn_csc._restoration.groups import noise_in_groups
+from sklearn_csc._restoration.groups import Groups, group_patches
 from sklearn_csc._restoration.patch_shrinkage import PatchShrinkage
 from sklearn_csc._runtime.arrays import to_host
+from sklearn_csc._runtime.threads import ThreadPool
 from sklearn_csc.restoration import denoise, inpaint, separate_cartoon_texture
 
 GREY = skimage.data.camera()[100:164, 200:264] / 255
@@ -98,15 +101,48 @@ def test_inpainting_gains_from_similar_patches(monkeypatch, rng):
     assert whole < 0.5 * error(inpaint(damaged), clean)
 
 
-@pytest.mark.parametrize("n_members", [5, 48])
-def test_the_group_filter_is_the_wiener_filter_of_the_pilots_covariance(n_members, rng):
-    members, pilot = rng.normal(size=(2, n_members, 9))
-    covariance = np.cov(pilot.T) * (n_members - 1)
-    centred = pilot - pilot.mean(axis=0)
-    weights = centred @ np.linalg.solve(covariance + 9 * 0.3 * np.eye(9), centred.T)
-    expected = members.mean(axis=0) + weights @ (members - members.mean(axis=0))
-    found = noise_in_groups(members[None, None], pilot[None, None], 0.3)[0, 0]
-    np.testing.assert_allclose(members - found, expected, atol=1e-10)
+SHAPES = {
+    "few members": ((9,), (6,)),
+    "long runs": ((130,), (70,)),
+    "image": ((13, 1, 15), (4, 1, 4)),
+    "volume": ((6, 7, 8), (2, 4, 3)),
+}
+
+
+def patch_entries(patches, starts):
+    return starts[..., None] + patches.starts([np.arange(length) for length in patches.shape])
+
+
+@pytest.mark.parametrize("levels", [2, 10**6])
+@pytest.mark.parametrize("case", SHAPES)
+def test_a_group_is_its_reference_and_the_nearest_patches(case, levels, rng):
+    guide = rng.integers(levels, size=(2, *SHAPES[case][0])) / levels
+    patches = group_patches(*SHAPES[case], ThreadPool())
+    everywhere = patches.starts([np.arange(count) for count in patches.counts])
+    for group in Groups(patches, guide, 0, 0.0).starts:
+        rows = guide.reshape(2, -1)[:, patch_entries(patches, np.r_[group, everywhere])]
+        distances = np.sum((rows - rows[:, :1]) ** 2, axis=(0, 2))
+        found, nearest = np.sort(distances[: len(group)]), np.sort(distances[len(group) :])
+        assert len(set(group) & set(everywhere)) == min(48, len(everywhere))
+        np.testing.assert_allclose(found, nearest[: len(group)], rtol=1e-6)
+
+
+@pytest.mark.parametrize("case", SHAPES)
+def test_the_group_filter_is_the_wiener_filter_of_the_pilots_covariance(case, rng, monkeypatch):
+    monkeypatch.setattr("sklearn_csc._restoration.groups._GROUPS_IN_A_TASK", 1)
+    signal, pilot = rng.normal(size=(2, 2, *SHAPES[case][0]))
+    patches = group_patches(*SHAPES[case], ThreadPool())
+    groups = Groups(patches, pilot, 1, 0.1)
+    sums, counts = np.zeros((2, 2, signal[0].size))
+    for entries, channel in itertools.product(patch_entries(patches, groups.starts), range(2)):
+        members, guide = (each[channel].ravel()[entries] for each in (signal, pilot))
+        members, guide = members - members.mean(axis=0), guide - guide.mean(axis=0)
+        ridge = patches.size * 0.3 * np.eye(patches.size)
+        weights = guide @ np.linalg.solve(guide.T @ guide + ridge, guide.T)
+        np.add.at(sums[channel], entries, members - weights @ members)
+        np.add.at(counts[channel], entries, 1)
+    found = groups.noise(signal, pilot, 0.3, (1.0, 0.5)).reshape(2, 2, -1)
+    np.testing.assert_allclose(found, [sums / counts, 0.5 * sums / counts], atol=1e-10)
 
 
 def test_adapted_atoms_fill_a_slanted_texture(monkeypatch, rng):

@@ -51,8 +51,10 @@ class BlendedSplitting(Splitting):
     def step(self, state: State) -> State:
         padded, self.n_steps = self.padded, self.n_steps + 1
         model, overlaps = self.local.begin(state)
-        pull = padded.shared * overlaps + (padded.own + padded.shared * self.n_taps) * state.signals
-        correction = self._filter(self.resolvent, self.stiffness * pull - self.coupling * model)
+        target = (
+            padded.shared * overlaps + (padded.own + padded.shared * self.n_taps) * state.signals
+        )
+        correction = self._filter(self.resolvent, self.stiffness * target - self.coupling * model)
         model = model + self._filter(self.gram, correction)
         shift = padded.shared * model - state.signals
         self.local.finish(state, RELAXATION * correction, RELAXATION * shift)

@@ -114,9 +114,9 @@ class LocalSteps(Copies):
         sparse, overshoot = self._sparse(state), self._overshoot(state)
         within = state.errors - overshoot
         reflected = within - overshoot
-        pulled = (self.stiffness * self.padded.own * self.atoms) @ reflected
-        pulled += 2 * sparse - state.codes
-        codes = self.inverse @ pulled
+        right_side = (self.stiffness * self.padded.own * self.atoms) @ reflected
+        right_side += 2 * sparse - state.codes
+        codes = self.inverse @ right_side
         slices = self.atoms.T @ codes
         state.codes[...] += RELAXATION * (codes - sparse)
         state.errors[...] += RELAXATION * (self.padded.own * slices - within)

@@ -40,9 +40,11 @@ class WeightedSplitting(Splitting):
             self.n_steps + 1,
         )
         within = state.errors - pair.errors
-        pull = fourier.unmix(fourier.to_spectrum(as_maps(targets + within - pair.errors)))
-        pull = fourier.to_spectrum(as_maps(2 * pair.codes - state.codes)) + self.stiffness * pull
-        spectra = self.mix_at_each_frequency(self.resolvent, pull)
+        right_side = fourier.unmix(fourier.to_spectrum(as_maps(targets + within - pair.errors)))
+        right_side = (
+            fourier.to_spectrum(as_maps(2 * pair.codes - state.codes)) + self.stiffness * right_side
+        )
+        spectra = self.mix_at_each_frequency(self.resolvent, right_side)
         codes, models = (fourier.from_spectrum(each) for each in (spectra, fourier.mix(spectra)))
         state.codes[...] += RELAXATION * (xp.reshape(codes, state.codes.shape) - pair.codes)
         state.errors[...] += RELAXATION * (xp.reshape(models, targets.shape) - targets - within)
