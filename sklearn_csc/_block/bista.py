@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._optim.fista import fista
+from .._optim.fista import FistaState, fista
 from .._optim.solution import Solution
-from .._optim.stopping import Certificate
+from .._optim.stopping import Certificate, iterate_in_runs
 from .._runtime.arrays import (
     Array,
     contiguous,
@@ -22,6 +22,7 @@ from ..operators._linear_map import Operator
 from ..operators._structured import as_map
 from ..operators._weight_maps import on_rows
 from .blocks import Blocks, BlockSize, in_double, sample_inner
+from .kernels import is_small_matrix, take_steps
 
 
 class Lasso(NamedTuple):
@@ -99,16 +100,36 @@ def bista(
 
     units = per_sample(sizes / norm, measurements)
     first = zeros((n_samples, n_vectors, blocks.n_columns), measurements)
-    solution = fista(
-        descend,
-        certify,
-        first if start is None else start / units,
-        data,
-        tol=tol,
-        max_iter=max_iter,
-        accelerated=accelerated,
-        check_every=check_every,
-    )
+    first = first if start is None else contiguous(start / units)
+    if is_small_matrix(lasso.operator, measurements):
+        matrix = contiguous(like(in_double(lasso.operator) / norm, measurements))
+        model = (contiguous(matrix.T), matrix[None], contiguous(blocks.spread(steps)[0]))
+
+        def advance(state: FistaState, n_steps: int) -> FistaState:
+            (values, _, limits), inertia = state.data, state.inertia[: None if accelerated else 0]
+            iterates = (state.estimate, state.lookahead, inertia)
+            take_steps(n_steps, *model, limits[None], blocks.edges, values, *iterates)
+            return state
+
+        solution = iterate_in_runs(
+            advance,
+            lambda state: certify(state.estimate, state.data),
+            FistaState.at(first, data),
+            tol,
+            max_iter,
+            check_every,
+        )
+    else:
+        solution = fista(
+            descend,
+            certify,
+            first,
+            data,
+            tol=tol,
+            max_iter=max_iter,
+            accelerated=accelerated,
+            check_every=check_every,
+        )
     energies = to_host(in_double(sizes)) ** 2
     return solution._replace(
         estimate=solution.estimate * units,

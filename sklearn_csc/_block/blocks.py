@@ -104,7 +104,7 @@ class Blocks:
         else:
             widths = np.diff(np.arange(0, n_columns, size), append=n_columns)
         self.size, self.count = int(widths.max()), len(widths)
-        self._edges = np.cumsum(np.append(0, widths))
+        self.edges = np.cumsum(np.append(0, widths))
         self.n_entries = like(widths * float(n_vectors * (1 + is_complex(reference))), reference)
         """The real numbers in each block."""
         if isinstance(size, tuple):
@@ -136,7 +136,7 @@ class Blocks:
     def total(self, values: Array) -> Array:
         """Add up one value for each column into one for each block."""
         if self._places is not None and is_host(values):
-            return np.add.reduceat(values, self._edges[:-1], axis=-1)
+            return np.add.reduceat(values, self.edges[:-1], axis=-1)
         return values if self.size == 1 else namespace(values).sum(self.split(values), axis=-1)
 
     def inner(self, first: Array, second: Array) -> Array:
@@ -175,7 +175,7 @@ class Blocks:
             real_view(direction),
             strides,
             thresholds,
-            n_parts * self._edges,
+            n_parts * self.edges,
             np.empty_like(strides),
             real_view(shrunk),
         )

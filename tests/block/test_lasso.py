@@ -66,6 +66,18 @@ def test_momentum_saves_iterations():
     assert fast < plain / 2
 
 
+@pytest.mark.parametrize("solver", ["fista", "ista"])
+def test_a_small_matrix_takes_the_steps_of_any_operator(solver):
+    data, _ = make_block_sparse_signals(40, MATRIX, n_vectors=3, snr=20, random_state=1)
+    options = {"alpha": 0.3, "block_size": 2, "n_vectors": 3, "solver": solver}
+    found, expected = (
+        BlockLasso(operator, **options).fit(data).encode(data)
+        for operator in (MATRIX, scipy.sparse.csr_array(MATRIX))
+    )
+    np.testing.assert_array_equal(found.n_iter, expected.n_iter)
+    np.testing.assert_allclose(found.signals, expected.signals, atol=1e-9)
+
+
 def test_no_operator_means_block_soft_thresholding(rng):
     data = rng.standard_normal((3, 7))
     expected = [soft_threshold(row, 0.9, 3) for row in data]

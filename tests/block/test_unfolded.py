@@ -115,7 +115,8 @@ def test_layers_are_the_papers_equations(variant, kind):
     expected = list(layers_of_the_paper(model, matrix, 5 * measurements[2].ravel()))
     assert expected[-1].any()
     np.testing.assert_allclose([stage[1].ravel() for stage in stages], expected, atol=1e-5)
-    np.testing.assert_allclose(stages[-1], model.predict(5 * measurements[1:3]), atol=1e-12)
+    *_, last = model.staged_predict(5 * measurements)
+    np.testing.assert_allclose(last, model.predict(5 * measurements), atol=1e-12)
     assert len(model.weights_) == (3 if "untied" in variant else 1)
     assert model.weights_.ndim == (3 if kind == "matrix" else 2)
 

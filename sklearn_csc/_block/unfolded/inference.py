@@ -4,10 +4,14 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._runtime.arrays import Array, contiguous, like, zeros
+from ..._runtime.threads import check_cancelled
 from ...operators._linear_map import Operator
 from ...operators._structured import as_weight_map
 from ..blocks import Blocks, chunks, in_double, to_flat
+from ..kernels import is_small_matrix, take_steps
 from .network import Layer, Network, Parameters
 from .support_refit import BlockRefit, RefitPlan
 
@@ -28,10 +32,15 @@ class TrainedNetwork(NamedTuple):
         network, refit = self._prepare(measurements)
         n_samples, n_vectors, _ = measurements.shape
         signals = zeros((n_samples, network.blocks.n_columns * n_vectors), measurements)
+        is_plain = refit is None and self.parameters.keys() == {"weights", "step", "threshold"}
+        is_plain = is_plain and is_small_matrix(self.operator, measurements)
         for part in chunks(measurements, network.blocks.n_columns):
             scaled = contiguous(measurements[part, ...]) / self.signal_scale
-            last = deque(network.layers(scaled), maxlen=1).pop()
-            signals[part, ...] = self._signals(last, scaled, refit)
+            if is_plain:
+                signals[part] = to_flat(_plain_layers(network, scaled) * self.signal_scale)
+            else:
+                last = deque(network.layers(scaled), maxlen=1).pop()
+                signals[part, ...] = self._signals(last, scaled, refit)
         return signals
 
     def staged(self, measurements: Array) -> Iterator[Array]:
@@ -56,3 +65,23 @@ class TrainedNetwork(NamedTuple):
         if refit is not None:
             estimate = refit(scaled, layer.estimate, layer.energies)
         return to_flat(estimate * self.signal_scale)
+
+
+def _plain_layers(network: Network, measurements: np.ndarray) -> np.ndarray:
+    """Run a network whose layers are steps of block ISTA, each with its own weights and scalars."""
+    check_cancelled()
+    own, blocks, (n_samples, n_vectors, _) = network.parameters, network.blocks, measurements.shape
+    estimates = np.zeros((n_samples, n_vectors, blocks.n_columns), measurements.dtype)
+    take_steps(
+        network.n_layers,
+        contiguous(network.operator.coefficients.T),
+        contiguous(own["weights"]),
+        own["step"][:, None] + np.zeros(blocks.n_columns, estimates.dtype),
+        own["threshold"][:, None, None] + np.zeros((1, blocks.count), estimates.dtype),
+        blocks.edges,
+        measurements,
+        estimates,
+        np.zeros_like(estimates),
+        np.empty(0, estimates.dtype),
+    )
+    return estimates
