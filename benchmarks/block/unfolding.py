@@ -71,13 +71,19 @@ class Problem:
 
 
 def variants(options):
-    """Every network of the paper beside the authors' figure."""
-    print_header("matrix", "variant", "authors", "NMSE", "pooled", "training (s)")
+    """Every network of the paper beside the authors' figure, over several matrices."""
+    columns = "authors", "mean NMSE", "deviation", "worst", "pooled", "training (s)"
+    print_header("matrix", "variant", *columns)
     for name in options.matrices:
-        problem = Problem(name, options.seed)
+        problems = [Problem(name, options.seed + index) for index in range(options.n_matrices)]
         for variant in options.variants:
-            network, seconds = problem.train(2500, variant=variant, training=options.training)
-            print_row(name, variant, AUTHORS[variant][name], *problem.evaluate(network), seconds)
+            runs = []
+            for problem in problems:
+                network, seconds = problem.train(2500, variant=variant, training=options.training)
+                runs.append((*problem.evaluate(network), seconds))
+            errors, pooled, seconds = np.transpose(runs)
+            figures = errors.mean(), errors.std(ddof=1), errors.max(), pooled.mean(), seconds.mean()
+            print_row(name, variant, AUTHORS[variant][name], *(f"{each:.1f}" for each in figures))
 
 
 def few_pairs(options):
@@ -191,6 +197,7 @@ if __name__ == "__main__":
     parser.add_argument("table", choices=tables)
     parser.add_argument("--seed", type=int, default=0, help="draws the matrices and the signals")
     parser.add_argument("--matrices", nargs="+", choices=MATRICES, default=list(MATRICES))
+    parser.add_argument("--n-matrices", type=int, default=4, help="of each kind, for variants")
     parser.add_argument("--variants", nargs="+", choices=AUTHORS, default=list(AUTHORS))
     parser.add_argument("--training", choices=["joint", "layerwise"], default="joint")
     arguments = parser.parse_args()

@@ -16,8 +16,8 @@ from sklearn.base import clone
 
 from sklearn_csc import ConvolutionalSparseCoder, PatchConstrainedCoder
 
-from benchmarks.common import output_path, print_header, print_row, timed
-from benchmarks.convolutional.mixed_inpainting import fruit_atoms, normalized
+from benchmarks.common import print_header, print_row, timed
+from benchmarks.convolutional.mixed_inpainting import fruit_atoms, kept, normalized
 
 ALPHA, PATCH_ERROR = 0.5, 0.03
 
@@ -52,13 +52,12 @@ if __name__ == "__main__":
     parser.add_argument("--max-iter", type=int)
     parser.add_argument("--n-jobs", type=int, default=2)
     arguments = parser.parse_args()
-    if not (saved := output_path("fruit_atoms.npy")).exists():
-        np.save(saved, fruit_atoms(arguments.data))
+    atoms = kept(fruit_atoms, arguments.data)
     X = normalized(skimage.data.astronaut())[None, : arguments.side, : arguments.side]
     print_header("case", "seconds", "peak GB", "iterations", "gap", "non-zeros", "squared error")
     for case in arguments.cases:
         coder = coders(arguments.side)[case].set_params(
-            dictionary=np.load(saved),
+            dictionary=atoms,
             transform_max_iter=arguments.max_iter,
             sparse_output=True,
             n_jobs=arguments.n_jobs,

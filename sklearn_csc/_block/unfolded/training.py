@@ -106,7 +106,7 @@ class Trainer:
             self._descend(self._rates([*self._scalars, *matrices], rate / 10), early_weight)
 
     def train_layerwise(self, matrices: Sequence[str]) -> None:
-        """Run the paper's Algorithm 1. What the layers share goes on training with each of them."""
+        """Follow the paper's Algorithm 1, but on our schedule. Shared parts train throughout."""
         start, start_error = self.best, self._best_error
         rate = self._schedule.learning_rate / 2
         for layer in range(self._n_layers):
