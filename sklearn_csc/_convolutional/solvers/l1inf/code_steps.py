@@ -3,8 +3,6 @@
 A step lowers the loss plus ``0.5 * rho * max(group_norms - allowance, 0)^2``.
 """
 
-import copy
-
 import numpy as np
 import scipy.sparse
 
@@ -70,12 +68,10 @@ class SparseSteps(ActiveSet):
         self._rounds = [self.share(pool, cells[:, parity::2].flatten()) for parity in parities]
         maps = np.zeros((2, n_samples, layout.n_positions), layout.dtype)
         state = (self.tiles.count, self.residuals, self.weights, self.entries, self.packed)
-        pool.map(
-            lambda cells: measure(cells, *state, costs, self._slots, *maps),
-            self.share(pool, np.flatnonzero(self._running)),
-        )
+        cells = np.flatnonzero(self._running)
+        pool.deal(measure, cells, self._work(cells), *state, costs, self._slots, *maps)
         self._group_norms = self._as_maps(maps[0])
-        return StripeTerms(self.gap_terms(), self._group_norms, self._as_maps(maps[1]))
+        return StripeTerms(self.gap_terms(pool), self._group_norms, self._as_maps(maps[1]))
 
     def step(self, allowance: np.ndarray, rho: np.ndarray) -> np.ndarray:
         """Return the new group norms."""
@@ -96,11 +92,12 @@ class SparseSteps(ActiveSet):
 
     def scaled_loss(self, factors: np.ndarray) -> np.ndarray:
         """Return the losses if each position's codes were multiplied by its factor."""
-        trial = copy.copy(self)
-        trial.entries = self._scaled(factors)
-        trial.residuals = self.layout.new_buffers(len(self.signals))
-        trial.refresh(self._pool, self._running[:, 0])
-        return trial.loss_value()
+        entries, residuals = self.entries, self.residuals.copy()
+        self.entries = self._scaled(factors)
+        self.refresh(self._pool, self._running[:, 0])
+        losses = self.gap_terms(self._pool).loss
+        self.entries, self.residuals[...] = entries, residuals
+        return losses
 
     def retire(self, samples: np.ndarray, factors: np.ndarray) -> None:
         """Keep the codes of some samples, multiplied by a factor for each position."""
