@@ -13,6 +13,8 @@ _OVERLAP = 1.5
 """In atom lengths. With a half, joints settle so slowly that solves take thrice the rounds."""
 _MIN_REACHES = 6
 """A tile must hold the halves of two seams, each ``1 + _OVERLAP`` atom lengths deep."""
+_USUAL_REACHES = 10
+"""Overlaps are swept twice, so beyond the first two, tiles are deeper."""
 
 
 class Tiles:
@@ -27,7 +29,8 @@ class Tiles:
         self.reach = -(-layout.reach // row) * row
         self.overlap = int(_OVERLAP * self.reach) // row * row
         smallest = max(_MIN_POSITIONS, _MIN_REACHES * self.reach)
-        count = int(layout.n_positions // smallest)
+        usual = max(smallest, _USUAL_REACHES * self.reach)
+        count = int(max(layout.n_positions // usual, min(2, layout.n_positions // smallest)))
         # An even count shares out evenly between two threads.
         self.count = max(1, count - count % 2)
         self.edges = np.arange(self.count + 1) * layout.n_rows // self.count * row
