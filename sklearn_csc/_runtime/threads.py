@@ -18,7 +18,8 @@ from .blas import single_threaded_blas
 Result = TypeVar("Result")
 
 _TASK_WORK = 5e6
-_LEAST_SHARED_WORK = 1e6
+_LEAST_SHARED_WORK = 4e6
+"""About a millisecond. On a virtual machine, to wake a thread can take half of that."""
 
 _failures: ContextVar[tuple[list[BaseException], ...]] = ContextVar("failures", default=())
 """What has gone wrong in each round of tasks that the running code is a part of."""
@@ -44,9 +45,6 @@ class ThreadPool:
         self._limit: ExitStack | None = None
 
     def __enter__(self) -> Self:
-        if self.n_threads > 1:
-            self._limit = ExitStack()
-            self._limit.enter_context(single_threaded_blas())
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -58,7 +56,7 @@ class ThreadPool:
     def share(self, items: np.ndarray, multiply_adds: float) -> list[np.ndarray]:
         """Deal items out into tasks, given their total work at the rate of a coordinate update.
 
-        Handing the GIL over can take 0.1 ms, so tasks are few; but short enough to end together.
+        Handing work over is slow, so tasks are few; but short enough to end together.
         """
         each = math.ceil(multiply_adds / _TASK_WORK / self.n_threads)
         n_tasks = min(
@@ -125,6 +123,9 @@ class ThreadPool:
         job: Future = Future()
         self._jobs.put((job, copy_context(), work))
         if index == len(self._helpers):
+            if self._limit is None:
+                self._limit = ExitStack()
+                self._limit.enter_context(single_threaded_blas())
             helper = Thread(target=self._serve, args=(get_config(),), daemon=True)
             helper.start()
             self._helpers.append(helper)

@@ -115,21 +115,6 @@ def spread(typing: Any, value: Any, array: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def total(typing: Any, vector: Any) -> Any:
-    """Sum the lanes pairwise."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums, width = args[0], vector.width
-        while width > 1:
-            width //= 2
-            low = _shuffle(builder, sums, range(width))
-            sums = builder.fadd(low, _shuffle(builder, sums, range(width, 2 * width)))
-        return builder.extract_element(sums, ir.IntType(32)(0))
-
-    return vector.dtype(vector), generate
-
-
-@intrinsic
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """Return ``left * right + addend``, fused where the machine can."""
     return left(left, right, addend), lambda _, builder, __, args: _call(
@@ -161,9 +146,34 @@ def _binary(instruction: Callable[..., Any]) -> Any:
     return operation
 
 
+def _reduction(instruction: Callable[..., Any]) -> Any:
+    """Combine a vector's lanes pairwise into one number."""
+
+    @intrinsic
+    def operation(typing: Any, vector: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values, width = args[0], vector.width
+            while width > 1:
+                width //= 2
+                low = _shuffle(builder, values, range(width))
+                values = instruction(
+                    builder, low, _shuffle(builder, values, range(width, 2 * width))
+                )
+            return builder.extract_element(values, ir.IntType(32)(0))
+
+        return vector.dtype(vector), generate
+
+    return operation
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+total, greatest = _reduction(ir.IRBuilder.fadd), _reduction(_larger)
 add = _binary(ir.IRBuilder.fadd)
 subtract = _binary(ir.IRBuilder.fsub)
 multiply = _binary(ir.IRBuilder.fmul)
 quotient = _binary(ir.IRBuilder.fdiv)
-larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+larger = _binary(_larger)
 smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

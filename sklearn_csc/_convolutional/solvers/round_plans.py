@@ -39,12 +39,12 @@ COURSE = np.dtype(
 )
 """How the solve of one sample is going."""
 
-_LEVEL_DECAY, _LOWEST_RAISED_LEVEL = 0.12, 1.5
+LEVEL_DECAY, _LOWEST_RAISED_LEVEL = 0.12, 1.5
 _FIRST_SWEEPS, _MOST_SWEEPS = 6, 300
 _FEWEST_RESUMED, _MORE_SWEEPS_IF_SMALL = 200, 4
-"""A small support's sweeps cost little beside a round, so it gets longer rounds instead."""
-_GOAL = 0.05
-"""A round's sweeps aim for this fraction of the worst violation that the scan found."""
+"""A sparse tile's sweeps cost little beside a round, so it gets longer rounds instead."""
+_PROGRESS = 0.03
+"""A round's sweeps aim for this fraction of the worst violation in their tile."""
 _SLACK = 0.3
 """The violation, as a fraction of ``tol``, under which a tile has settled."""
 _NEAR = 1.5
@@ -121,7 +121,7 @@ def _repair_rounds(course: np.void, tol: float, violations: float) -> int:
 
 @lean_helper
 def _lowered(level: float) -> float:
-    return level * _LEVEL_DECAY if level * _LEVEL_DECAY > _LOWEST_RAISED_LEVEL else 1.0
+    return level * LEVEL_DECAY if level * LEVEL_DECAY > _LOWEST_RAISED_LEVEL else 1.0
 
 
 @lean_kernel
@@ -147,20 +147,22 @@ def plan_round(
             violations += outcome["violations"]
         repair = _repair_rounds(course, tols[sample], violations) if is_steady else 0
         course["repair_rounds"], plan["level"], next_levels[sample] = repair, level, _lowered(level)
-        is_small = course["nonzeros"] < _FEWEST_RESUMED
+        is_small = course["nonzeros"] < _FEWEST_RESUMED * busy.shape[1]
         plan["resumes"] = is_steady and not (repair or was_repair or is_small)
         if repair:
             sweeps, first, last = _REPAIR[repair - 1]
-            plan["sweeps"], plan["goal"] = sweeps, slack / 4
+            plan["sweeps"], plan["goal"], plan["progress"] = sweeps, slack / 4, 0.0
             plan["held"] = first * course["mean_penalty"]
             plan["growth"] = (last / first) ** (1 / sweeps)
-            everywhere = repair == 1
+            everywhere = False
         else:
             more = _MORE_SWEEPS_IF_SMALL if is_small else 1
             plan["sweeps"], plan["held"] = min(_FIRST_SWEEPS + more * n_iter, _MOST_SWEEPS), 0.0
-            plan["goal"] = max(slack, _GOAL * min(course["top"] / level - 1, 1.0))
-            # With hardly a violator left, only a sweep of everything can still close the gap.
-            everywhere = was_repair or course["top"] <= 1 + _NEAR * tols[sample] or not is_steady
+            plan["goal"], plan["progress"] = slack, _PROGRESS
+            # A gap that the violators do not explain takes a sweep of everything.
+            is_slack = course["least_gap"] > _SLACK * tols[sample] * course["objective"]
+            is_near = course["top"] <= 1 + _NEAR * tols[sample]
+            everywhere = was_repair or (is_near and is_slack) or not is_steady
         for tile in range(busy.shape[1]):
             core, seam = outcomes[0, sample, tile], outcomes[1, sample, tile]
             is_moving = busy[sample, tile] and max(core["largest"], seam["largest"]) > slack

@@ -20,7 +20,7 @@ from ..objective.problems import PenalizedProblem
 from ..working_set.active_set import ActiveSet
 from ..working_set.kernels.descent import PLAN
 from .intercept_steps import InterceptSteps
-from .round_plans import COURSE, plan_round, review
+from .round_plans import COURSE, LEVEL_DECAY, plan_round, review
 
 _LONG_ATOM, _MOST_FILLED = 256, 0.75
 _THIN_ROUNDS = 2
@@ -49,7 +49,11 @@ def working_set(
         state.centre()
         intercept = InterceptSteps(state) if problem.loss.has_intercept else None
         for n_iter in range(max_iter + 1):
-            worst = state.scan(pool, stale, levels, thin=from_zero and n_iter < _THIN_ROUNDS)
+            thin, share = (
+                from_zero and n_iter < _THIN_ROUNDS,
+                LEVEL_DECAY if from_zero and not n_iter else 0.0,
+            )
+            worst = state.scan(pool, stale, levels, thin, share)
             known = (courses, running, progress.tol, worst)
             periodic = n_iter > 0 and n_iter % _CERTIFY_EVERY == 0
             is_checked = review(*known, *state.sums(pool, stale), due)

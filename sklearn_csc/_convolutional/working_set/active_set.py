@@ -15,9 +15,9 @@ from .kernels.sums import L1_TERM, LOSS, SQUARED_TERM, sum_penalty
 from .scanners import Scanner, make_scanner
 from .sparse_model import SparseModel
 
-_SCAN_SPEEDUP, _SIEVE_WORK = 15, 5
-"""The scan's rate beside a coordinate update's, and its cost for each position."""
-_THIN_PROPOSALS_PER_ATOM_LENGTH = 16
+_SIEVE_WORK = 5
+"""That of listing a position or an entry, in multiply-adds of a coordinate update."""
+_THIN_PROPOSALS_PER_ATOM_LENGTH = 8
 
 
 class ActiveSet(SparseModel):
@@ -64,25 +64,31 @@ class ActiveSet(SparseModel):
         self._scanner: Scanner | None = None
 
     def scan(
-        self, pool: ThreadPool, chosen: np.ndarray, levels: np.ndarray, thin: bool = False
+        self,
+        pool: ThreadPool,
+        chosen: np.ndarray,
+        levels: np.ndarray,
+        thin: bool = False,
+        share: float = 0.0,
     ) -> np.ndarray:
         """Look for violators in the chosen cells, and return every cell's worst ratio.
 
         Masks over cells are ``(n_samples, n_tiles)``. Those whose ratio exceeds their sample's
         level are proposed to the next `descend`. Far from the optimum, where most shifts of a long
-        atom violate, ``thin`` proposes only a few of those near copies.
+        atom violate, ``thin`` proposes only a few of those near copies. ``share`` passes over
+        ratios under that part of the worst, for a level that is still to be chosen from it.
         """
         layout, findings, cells = self.layout, self._findings, _cells(chosen)
         spacing = max(1, layout.atom_shape[-1] // _THIN_PROPOSALS_PER_ATOM_LENGTH) if thin else 1
-        sieve = Sieve(layout.kinds, spacing, levels * self._alphas)
+        sieve = Sieve(layout.kinds, spacing, levels * self._alphas, share)
         gradients = self.gradients()
         layout.set_halo(gradients, wrapped=True)
         if self._scanner is None:
             scaled = self.atoms / per_sample(self.thresholds.per_atom, self.atoms)
             self._scanner = make_scanner(layout, self.tiles, scaled, self.supports)
-        each = len(self.atoms) * self.atom_size / _SCAN_SPEEDUP + _SIEVE_WORK
+        work = len(cells) * (self._scanner.cost + _SIEVE_WORK * self.tiles.longest)
         given = (gradients, self.thresholds, sieve, findings, self._ridge())
-        pool.deal(self._scanner, cells, len(cells) * self.tiles.longest * each, *given)
+        pool.deal(self._scanner, cells, work, *given)
         layout.set_halo(gradients, wrapped=False)
         return findings.worst.reshape(chosen.shape) / self._alphas[:, None]
 
@@ -161,9 +167,10 @@ class ActiveSet(SparseModel):
 
     def _sweep(self, cells: np.ndarray, seams: bool, plans: np.ndarray, n_slots: int) -> None:
         room = np.empty(self.tiles.longest * self.layout.n_channels, self.layout.dtype)
-        model = (self._alphas, self.data, self.entries, self.packed, self.thresholds)
+        model = (self.data, self.entries, self.packed, self.thresholds)
+        aims = (plans, self._alphas, self._findings.worst)
         scratch = Scratch(np.empty(n_slots, SLOT), room)
-        descend(cells, seams, self.tiles.cut, plans, *model, scratch, self.outcomes[int(seams)])
+        descend(cells, seams, self.tiles.cut, *aims, *model, scratch, self.outcomes[int(seams)])
 
 
 def _cells(chosen: np.ndarray) -> np.ndarray:

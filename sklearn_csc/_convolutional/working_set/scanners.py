@@ -19,7 +19,7 @@ _PASS_COST, _SPILLED_PASS_COST = 3.5, 4.5
 _CACHED_BYTES = 2**15
 _MOVE_COST = 2.0
 """To move one number between the order of positions and that of lanes."""
-_SET_UP_COST = 1e5
+_SELECTION_COST, _SET_UP_COST = 5, 1e5
 _SMALLEST, _MOST_SPECTRA_BYTES = 32, 2**27
 
 
@@ -36,6 +36,7 @@ class _Direct:
         self, layout: Layout, tiles: Tiles, atoms: np.ndarray, supports: np.ndarray | None
     ) -> None:
         self.base, self.edges, self.n_atoms = layout.base, tiles.edges, len(atoms)
+        self.cost = _direct_cost(layout, tiles, atoms, supports)
         groups = _groups(len(atoms), supports)
         values = (
             atoms.reshape(len(atoms), -1)[groups].swapaxes(1, 2).astype(layout.dtype, order="C")
@@ -88,8 +89,8 @@ class _Cutting(NamedTuple):
         n_read = (_round_up(n_served + ahead, width) // width | 1) * width  # Odd, for the cache.
         return cls(size, row, per_row, hop, piece, n_pieces, n_served, n_read)
 
-    def cost(self, layout: Layout, n_atoms: int, filled: float) -> float:
-        """Estimate the work of a tile, if the atoms fill that share of their box."""
+    def cost(self, layout: Layout, n_atoms: int, supports: np.ndarray | None) -> float:
+        """Estimate the work of a tile."""
         width, size, item = _width(layout), self.size, layout.dtype.itemsize
         n_pieces = layout.n_channels * math.prod(layout.atom_shape[:-1]) * self.n_pieces
         if (
@@ -98,7 +99,7 @@ class _Cutting(NamedTuple):
             return math.inf
         per_pass = _PASS_COST if 4 * size * width * item <= _CACHED_BYTES else _SPILLED_PASS_COST
         transform = per_pass * math.log2(size) + 6
-        inverse = _round_up(n_atoms, GROUP) / 2 * (5 * filled * n_pieces + transform)
+        inverse = _round_up(n_atoms, GROUP) / 2 * (5 * _filled(supports) * n_pieces + transform)
         forward = layout.n_channels * (transform + _MOVE_COST * width)
         moves = 2 * _MOVE_COST * self.hop * self.n_served
         return size * (inverse * self.n_served + forward * self.n_read) / width + moves
@@ -120,6 +121,7 @@ class _Spectral:
         cutting: _Cutting,
     ) -> None:
         self.base, self.edges, size = layout.base, tiles.edges, cutting.size
+        self.cost = cutting.cost(layout, len(atoms), supports)
         geometry = (cutting.row, cutting.per_row, cutting.hop, cutting.n_read, layout.n_channels)
         self.blocks = Blocks(*geometry, *transform_tables(size, layout.dtype))
         groups = _groups(len(atoms), supports)
@@ -168,20 +170,28 @@ def make_scanner(
     layout: Layout, tiles: Tiles, atoms: np.ndarray, supports: np.ndarray | None
 ) -> Scanner:
     """Return the cheaper way to scan the tiles with atoms that are divided by their penalties."""
-    n_atoms, width, best = len(atoms), _width(layout), None
-    filled = 1.0 if supports is None else float(supports.mean())
-    least = _round_up(n_atoms, GROUP) * (filled * atoms[0].size + 5) * tiles.longest / width
-    least -= _SET_UP_COST / tiles.count
+    least, best = _direct_cost(layout, tiles, atoms, supports) - _SET_UP_COST / tiles.count, None
     size = _SMALLEST
     while least > 0 and size <= 16 * max(layout.atom_shape[-1], 8):
         if len(layout.grid) == 1 or size > layout.atom_shape[-1]:
             cutting = _Cutting.of(size, layout, tiles.longest)
-            if (cost := cutting.cost(layout, n_atoms, filled)) < least:
+            if (cost := cutting.cost(layout, len(atoms), supports)) < least:
                 least, best = cost, cutting
         size *= 2
     if best is None:
         return _Direct(layout, tiles, atoms, supports)
     return _Spectral(layout, tiles, atoms, supports, best)
+
+
+def _direct_cost(
+    layout: Layout, tiles: Tiles, atoms: np.ndarray, supports: np.ndarray | None
+) -> float:
+    each = _filled(supports) * atoms[0].size + _SELECTION_COST
+    return _round_up(len(atoms), GROUP) * each * tiles.longest / _width(layout)
+
+
+def _filled(supports: np.ndarray | None) -> float:
+    return 1.0 if supports is None else float(supports.mean())
 
 
 def _width(layout: Layout) -> int:

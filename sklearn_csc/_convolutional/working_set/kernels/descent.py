@@ -21,6 +21,7 @@ PLAN = np.dtype(
     [
         ("level", np.float64),  # Multiplies the penalty.
         ("goal", np.float64),  # Stop once no update exceeds this fraction of its threshold.
+        ("progress", np.float64),  # Or, if more, this fraction of the cell's worst violation.
         ("held", np.float64),  # Coefficients whose penalty is at most this may only grow.
         ("growth", np.float64),  # Multiplies `held` in each sweep.
         ("sweeps", np.int64),
@@ -207,6 +208,7 @@ def descend(
     cut: Cut,
     plans: np.ndarray,
     alphas: np.ndarray,
+    worst: np.ndarray,
     data: Data,
     entries: Entries,
     atoms: Atoms,
@@ -228,6 +230,7 @@ def descend(
         ]
         streak, held = outcome["streak"] * plan["resumes"], plan["held"]
         push = streak / (streak + _FRICTION)
+        goal = max(plan["goal"], plan["progress"] * min(worst[cell] / level - 1, 1.0))
         _push_residual(band, data, scratch.previous, 0.0, True)
         if streak:
             _resume(slots, residual, weights, atoms, push)
@@ -248,7 +251,7 @@ def descend(
                 push,
                 held,
             )
-            if outcome["largest"] <= plan["goal"] or sweep == n_sweeps:
+            if outcome["largest"] <= goal or sweep == n_sweeps:
                 break
             was_pushed, push = push > 0, streak / (streak + _FRICTION)
             rise += _push_residual(band, data, scratch.previous, push, False)

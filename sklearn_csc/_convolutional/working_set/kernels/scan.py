@@ -9,9 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._runtime.jit import lean_helper, lean_kernel
-from ...._runtime.vectors import larger, load, multiply, multiply_add, spread, store, where_greater
+from ...._runtime.vectors import (
+    greatest,
+    larger,
+    load,
+    multiply,
+    multiply_add,
+    spread,
+    store,
+    where_greater,
+)
 from .patches import NOT_A_POSITION, Entries, n_used, nth_used
 
+_EIGHT = (False,) * 8
 GROUP = 4
 STRETCH = 1024
 """Positions between visits to the scalar code; a multiple of every vector width."""
@@ -56,6 +66,8 @@ class Sieve(NamedTuple):
     kinds: np.ndarray
     spacing: int
     levels: np.ndarray
+    share: float
+    """A proposal must also exceed this share of its cell's worst ratio so far."""
 
 
 class Findings(NamedTuple):
@@ -151,6 +163,34 @@ def _strongest(
 
 
 @lean_helper
+def _largest(values: np.ndarray, length: int) -> float:
+    tops, whole = spread(0, values, _EIGHT), length - length % len(_EIGHT)
+    for i in range(0, whole, len(_EIGHT)):
+        tops = larger(load(values, i, _EIGHT), tops)
+    top = np.float64(greatest(tops))
+    for i in range(whole, length):
+        top = max(top, values[i])
+    return top
+
+
+@lean_helper
+def _thin(ratios: np.ndarray, proposals: np.ndarray, spacing: int, count: int) -> int:
+    """Keep the strongest of ``count`` proposals in runs of ``spacing``. Return how many stay."""
+    i = kept = 0
+    while count:
+        while proposals[np.uint64(i)] < 0:
+            i += 1
+        leader, atom, end = i, proposals[i], min(i + spacing, len(proposals))
+        for other in range(np.uint64(i), np.uint64(end)):
+            if ratios[other] > ratios[np.uint64(leader)]:
+                leader, atom = np.int64(other), proposals[other]
+            count -= proposals[other] >= 0
+            proposals[other] = -1
+        proposals[leader], i, kept = atom, end, kept + 1
+    return kept
+
+
+@lean_helper
 def propose(
     cell: int,
     sample: int,
@@ -161,28 +201,19 @@ def propose(
     findings: Findings,
 ) -> None:
     """Turn a stretch's top ratios and their atoms, the rows of ``scratch``, into findings."""
-    ratios, winners, level = scratch[0], scratch[1], sieve.levels[sample]
+    ratios, winners = scratch[0], scratch[1]
     proposals, kinds = findings.atom[sample, start : start + length], sieve.kinds[start:]
-    count, worst = 0, 0.0
     for i in range(length):
         ratios[i] = ratios[i] if kinds[i] < NOT_A_POSITION else 0
+    worst = max(findings.worst[cell], _largest(ratios, length))
+    level, count = max(sieve.levels[sample], sieve.share * worst), 0
+    for i in range(length):
         proposals[i] = np.int32(winners[i]) if ratios[i] > level else np.int32(-1)
         count += ratios[i] > level
-    for i in range(length):
-        if ratios[i] > worst:
-            worst = ratios[i]
-    leader, end = 0, 0
-    for i in range(length * (sieve.spacing > 1)):
-        if proposals[i] < 0:
-            continue
-        if i < end:
-            count -= 1
-            proposals[leader if ratios[i] > ratios[leader] else i] = -1
-            leader = i if proposals[i] >= 0 else leader
-        else:
-            leader, end = i, i + sieve.spacing
+    if sieve.spacing > 1:
+        count = _thin(ratios, proposals, sieve.spacing, count)
     findings.n_proposed[cell] += count
-    findings.worst[cell] = max(findings.worst[cell], worst)
+    findings.worst[cell] = worst
 
 
 @lean_kernel

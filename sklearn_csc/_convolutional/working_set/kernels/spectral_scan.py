@@ -50,19 +50,33 @@ def _start(blocks: Blocks, block: int) -> int:
 
 
 @lean_helper
+def _copy_lanes(
+    channel: np.ndarray, starts: np.ndarray, i: int, work: np.ndarray, first: int, count: int
+) -> None:
+    for lane in range(count):
+        work[np.uint64(first + lane)] = channel[np.uint64(starts[lane] + i)]
+
+
+@lean_helper
 def _transform_blocks(
     channel: np.ndarray, start: int, first: int, blocks: Blocks, lanes: Any, room: Room
 ) -> None:
     """Write the spectra of a channel's blocks from ``start`` on, from index ``first`` on."""
     work, width, size = room.work[0], len(lanes), len(blocks.order)
-    plane = blocks.n_channels * blocks.n_read
+    plane, starts, zero = blocks.n_channels * blocks.n_read, room.starts, spread(0, work, lanes)
     for block in range(0, blocks.n_read, width):
-        for k in range(2 * size):
-            store(work, k * width, spread(0, work, lanes))
         for lane in range(width):
-            at = start + _start(blocks, block + lane)
-            for i in range(min(size, len(channel) - at)):
-                work[np.uint64(2 * width * blocks.order[i] + lane)] = channel[np.uint64(at + i)]
+            starts[lane] = start + _start(blocks, block + lane)
+        for i in range(size):
+            k = blocks.order[i]
+            put(work, k, zero, zero, lanes)
+            inside = width
+            while inside and starts[inside - 1] + i >= len(channel):
+                inside -= 1
+            if inside == width:  # With a fixed count, the loop is unrolled.
+                _copy_lanes(channel, starts, i, work, 2 * width * k, width)
+            else:
+                _copy_lanes(channel, starts, i, work, 2 * width * k, inside)
         transform(work, blocks.roots, lanes)
         for k in range(size + 2):
             store(room.spectra, k * plane + first + block, load(work, k * width, lanes))
