@@ -82,6 +82,14 @@ def planted_coding(n_samples, length, atom_length):
     return coding(csc.ConvolutionalSparseCoder(atoms, alpha_ratio=0.02, boundary="valid"), X)
 
 
+def streaming():
+    """One call of `transform` at the defaults, on one short series."""
+    X, atoms, _ = make_convolutional_signals(1, 200, noise_std=0.02, random_state=0)
+    coder = csc.ConvolutionalSparseCoder(atoms).fit(X)
+    objective = coder.encode(X).objective.sum()
+    return lambda: (coder.transform(X), objective)[1]
+
+
 def learning(X, *args, **options):
     learner = csc.ConvDictionaryLearning(*args, tol=0, random_state=0, n_jobs=2, **options)
     return lambda: learner.fit(X).objective_history_[-1]
@@ -96,7 +104,8 @@ def jobs(folder):
         )
         for name, side, atoms, alpha, _ in CASES + SMALL_ALPHAS
     }
-    for size in [(1, 200, 16), (2, 20_000, 64), (2, 20_000, 256), (2, 100_000, 128)]:
+    table["stream one short series"] = streaming
+    for size in [(2, 20_000, 64), (2, 20_000, 256), (2, 100_000, 128)]:
         table["code planted {} x {}, atoms of {}".format(*size)] = partial(planted_coding, *size)
     for size in [(5000, 250), (10**6, 10**4)]:
         table["OMP on planted {}, {} non-zeros".format(*size)] = partial(planted_pursuit, *size)
