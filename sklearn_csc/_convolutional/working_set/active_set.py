@@ -130,9 +130,9 @@ class ActiveSet(SparseModel):
         losses, penalties = self.loss_sums(pool, cells), self._penalty_sums(pool, cells)
         return (losses[..., LOSS] + penalties[..., L1_TERM] + penalties[..., SQUARED_TERM]).sum(1)
 
-    def penalty_value(self) -> np.ndarray:
+    def penalty_value(self, pool: ThreadPool) -> np.ndarray:
         """Return each sample's penalty, times its alpha."""
-        sums = self._penalty_sums(ThreadPool(), self.tiles.cells).sum(axis=1)
+        sums = self._penalty_sums(pool, self.tiles.cells).sum(axis=1)
         return sums[:, L1_TERM] + sums[:, SQUARED_TERM]
 
     def _penalty_sums(self, pool: ThreadPool, cells: np.ndarray) -> np.ndarray:

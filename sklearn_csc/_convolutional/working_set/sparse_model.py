@@ -191,17 +191,11 @@ class SparseModel:
         self._map_cells(pool, sum_loss, cells, self._losses)
         return self._losses
 
-    def gap_terms(self, pool: ThreadPool | None = None) -> GapTerms:
+    def gap_terms(self, pool: ThreadPool) -> GapTerms:
         """Return the loss's terms for each sample, with its gradient as the dual direction."""
-        sums = self.loss_sums(pool or ThreadPool(), self.tiles.cells).sum(axis=1).T
+        sums = self.loss_sums(pool, self.tiles.cells).sum(axis=1).T
         largest_multiple = float(self.loss.limit is not None)
         return GapTerms(sums[LOSS], sums[ALIGNMENT], sums[CONJUGATE], largest_multiple)
-
-    def loss_value(self) -> np.ndarray:
-        return self.gap_terms().loss
-
-    def alignment(self) -> np.ndarray:
-        return self.gap_terms().alignment
 
     def _map_cells(
         self, pool: ThreadPool, kernel: Callable[..., None], cells: np.ndarray, *more: np.ndarray

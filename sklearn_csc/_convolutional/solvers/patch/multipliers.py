@@ -138,9 +138,9 @@ class _Ascent:
         model.refresh(self._pool, self.running)
         self._measure()
         return PatchTerms(
-            model.penalty_value(),
+            model.penalty_value(self._pool),
             sample_max(divide(self._errors, self._limits)),
-            model.alignment() * self.running,
+            model.gap_terms(self._pool).alignment * self.running,
             sample_sum(self._multipliers * np.sqrt(self._errors * self._limits), precise=True),
             model.scan(self._pool, self._cells(), self._ones).max(axis=1),
         )

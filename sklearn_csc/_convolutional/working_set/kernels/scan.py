@@ -180,10 +180,10 @@ def _thin(ratios: np.ndarray, proposals: np.ndarray, spacing: int, count: int) -
     while count:
         while proposals[np.uint64(i)] < 0:
             i += 1
-        leader, atom, end = i, proposals[i], min(i + spacing, len(proposals))
+        leader, atom, end = np.uint64(i), proposals[i], min(i + spacing, len(proposals))
         for other in range(np.uint64(i), np.uint64(end)):
-            if ratios[other] > ratios[np.uint64(leader)]:
-                leader, atom = np.int64(other), proposals[other]
+            if ratios[other] > ratios[leader]:
+                leader, atom = np.uint64(other), proposals[other]
             count -= proposals[other] >= 0
             proposals[other] = -1
         proposals[leader], i, kept = atom, end, kept + 1
