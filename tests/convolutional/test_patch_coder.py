@@ -70,6 +70,15 @@ def test_repairs_certify_a_large_theta_in_a_few_steps(missing, rng):
     assert encoding.n_iter[0] <= 28
 
 
+def test_repairs_do_not_depend_on_the_batch(rng):
+    atoms, X = uneven_problem(rng, (40,), (8, 1, 4), missing=0.2, n_samples=6)
+    X *= np.geomspace(0.5, 8, 6)[:, None, None]
+    coder = coder_of(atoms, theta=0.8).fit(X)
+    together = coder.encode(X)
+    assert len(set(together.n_iter)) > 1
+    np.testing.assert_allclose(together.codes, [coder.transform(x[None])[0] for x in X], atol=1e-9)
+
+
 def test_admm_finishes_what_the_multipliers_do_not(rng, monkeypatch):
     monkeypatch.setattr(patch_multipliers, "_ROUNDS_BEFORE_ADMM", 3)
     atoms, X = uneven_problem(rng, (20,), (6, 1, 4), missing=0.2)

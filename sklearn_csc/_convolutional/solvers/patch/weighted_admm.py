@@ -34,17 +34,11 @@ class WeightedSplitting(Splitting):
 
     def step(self, state: State) -> State:
         xp, fourier, as_maps = self.xp, self.models.convolution, self.models.as_maps
-        pair, targets, self.n_steps = (
-            self.local.split(state),
-            self._targets(state),
-            self.n_steps + 1,
-        )
-        within = state.errors - pair.errors
-        right_side = fourier.unmix(fourier.to_spectrum(as_maps(targets + within - pair.errors)))
-        right_side = (
-            fourier.to_spectrum(as_maps(2 * pair.codes - state.codes)) + self.stiffness * right_side
-        )
-        spectra = self.mix_at_each_frequency(self.resolvent, right_side)
+        pair, targets = self.local.split(state), self._targets(state)
+        within, self.n_steps = state.errors - pair.errors, self.n_steps + 1
+        wanted = fourier.unmix(fourier.to_spectrum(as_maps(targets + within - pair.errors)))
+        reflected = fourier.to_spectrum(as_maps(2 * pair.codes - state.codes))
+        spectra = self.mix_at_each_frequency(self.resolvent, reflected + self.stiffness * wanted)
         codes, models = (fourier.from_spectrum(each) for each in (spectra, fourier.mix(spectra)))
         state.codes[...] += RELAXATION * (xp.reshape(codes, state.codes.shape) - pair.codes)
         state.errors[...] += RELAXATION * (xp.reshape(models, targets.shape) - targets - within)
