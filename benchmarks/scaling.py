@@ -49,7 +49,7 @@ def coding(kind, X, atoms, **options):
     return on(kind(atoms, sparse_output=True, **options), "fit_transform", X)
 
 
-def learning(X, *args, max_iter=15, **options):
+def learning(X, *args, max_iter=30, **options):
     options |= {"alpha": 0.1, "tol": 0, "random_state": 0, "sparse_output": True}
     return on(csc.ConvDictionaryLearning(*args, max_iter=max_iter, **options), "fit", X)
 
@@ -64,6 +64,11 @@ def cosparse(n_samples, measurement, side, **options):
         X = X @ measurement.T
     shape = (side, side)
     return on(csc.CosparseRecovery(measurement, signal_shape=shape, **options), "fit_transform", X)
+
+
+def deblurring(X):
+    blur = operators.Blur(np.full(3, 1 / 3), X.shape[1])
+    return on(csc.CosparseRecovery(blur, alpha=0.1).fit(X), "transform", np.cumsum(X, axis=1))
 
 
 def block_problem(n_samples):
@@ -104,30 +109,30 @@ def matrix_products(count):
 
 JOBS = {
     "Matrix products, for reference": lambda n: matrix_products(20 * n),
-    "Coder, one recording, 8 atoms of 32": lambda n: lasso(*recording(700_000 * n), alpha=0.1),
+    "Coder, one recording, 8 atoms of 32": lambda n: lasso(*recording(1_500_000 * n), alpha=0.1),
     "Coder, one recording, 32 atoms of 64": lambda n: lasso(
-        *recording(300_000 * n, n_atoms=32, atom_length=64), alpha=0.1
+        *recording(600_000 * n, n_atoms=32, atom_length=64), alpha=0.1
     ),
-    "Coder, one image": lambda n: lasso(strip(n), sporco_dictionary("8x8x32"), alpha=0.05),
+    "Coder, one image": lambda n: lasso(strip(2 * n), sporco_dictionary("8x8x32"), alpha=0.05),
     "Coder, l1inf, one image": lambda n: lasso(
-        strip(n, 64), sporco_dictionary("8x8x32"), penalty="l1inf", alpha=2.0 * n
+        strip(n, 96), sporco_dictionary("8x8x32"), penalty="l1inf", alpha=4.0 * n
     ),
     "Coder, l1inf, many images": lambda n: lasso(
-        tiles(n, 64), sporco_dictionary("8x8x32"), penalty="l1inf", alpha=2.0
+        tiles(n, 96), sporco_dictionary("8x8x32"), penalty="l1inf", alpha=4.0
     ),
-    "Learner, one recording": lambda n: learning(recording(200_000 * n)[0], 8, 32),
-    "Learner, one image": lambda n: learning(strip(n), 32, (8, 8), max_iter=10),
-    "Learner, many series": lambda n: learning(recording(1000, 200 * n)[0], 8, 32),
+    "Learner, one recording": lambda n: learning(recording(100_000 * n)[0], 8, 32),
+    "Learner, one image": lambda n: learning(strip(n), 32, (8, 8)),
+    "Learner, many series": lambda n: learning(recording(1000, 100 * n)[0], 8, 32),
     "Learner, mini-batches of images": lambda n: learning(
-        tiles(16 * n, 128), 32, (8, 8), batch_size=8, max_iter=1
+        tiles(8 * n, 128), 32, (8, 8), batch_size=8, max_iter=3
     ),
-    "OMP, many series": lambda n: pursuit(*recording(10_000, 50 * n), n_nonzero_coefs=80),
-    "OMP, one recording": lambda n: pursuit(*recording(400_000 * n), n_nonzero_coefs=3200 * n),
+    "OMP, many series": lambda n: pursuit(*recording(10_000, 100 * n), n_nonzero_coefs=80),
+    "OMP, one recording": lambda n: pursuit(*recording(600_000 * n), n_nonzero_coefs=4800 * n),
     "Features, many series": lambda n: features(recording(300, 50 * n)[0]),
     "Features, one recording": lambda n: features(recording(20_000 * n)[0]),
-    "Patch coder, many series": lambda n: patches(*recording(4000, 16 * n), patch_error=1.5e-3),
+    "Patch coder, many series": lambda n: patches(*recording(4000, 40 * n), patch_error=1.5e-3),
     "Patch coder, theta 0.8, one image": lambda n: patches(
-        strip(n, 48), datasets.dct_dictionary((8, 8), 64), patch_error=2e-3, theta=0.8
+        strip(n, 80), datasets.dct_dictionary((8, 8), 64), patch_error=2e-3, theta=0.8
     ),
     "Cosparse, denoising many images": lambda n: cosparse(4 * n, None, 256, alpha=0.05),
     "Cosparse, denoising one image": lambda n: on(
@@ -138,8 +143,12 @@ JOBS = {
     "Cosparse, deblurring many images": lambda n: cosparse(
         2 * n, operators.Blur(np.full((5, 5), 0.04), (64, 64)), 64, alpha=0.002
     ),
+    "Cosparse, deblurring many series": lambda n: deblurring(recording(1000, 10 * n)[0]),
     "BlockLasso": lambda n: block_lasso(200 * n),
-    "UnfoldedBISTA, predict": lambda n: unfolded(4000 * n, "predict"),
+    "UnfoldedBISTA, predict": lambda n: unfolded(6000 * n, "predict"),
+    "UnfoldedBISTA, predict with learned shrinkage": lambda n: unfolded(
+        2500 * n, "predict", shrinkage="learned"
+    ),
     "UnfoldedBISTA, fit": lambda n: unfolded(128 * n, "fit", batch_size=64 * n),
 }
 """Functions that prepare a job on ``n`` units of data. Ten units take a second or more."""
