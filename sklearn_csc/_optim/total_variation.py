@@ -4,6 +4,7 @@ The dual holds one vector for each entry of the signal, within the unit ball. Th
 belongs to a dual iterate converges slowly, so the answer is a running average of those signals.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -71,12 +72,13 @@ def denoise_total_variation(
     state = _State(data, answer, ahead, flat, np.zeros(n_samples, dtype=int))
     with ThreadPool(n_threads) as pool:
         bands = Bands(shape, isotropic, pool)
+        advance: Callable[[_State, int], _State]
         if not is_host(data):
             advance = partial(_advance, isotropic=isotropic)
         elif len(shape) > 1:
             advance = partial(_advance_in_bands, bands=bands)
         else:
-            advance, max_iter = partial(_solve_series), 1
+            advance, max_iter = _solve_series, 1
         certify = partial(_certify, isotropic=isotropic, bands=bands)
         found = iterate_in_runs(advance, certify, state, tol, max_iter, MOST_STEPS)
     scales = like(weight * (found.objective < to_host(flat)), data)

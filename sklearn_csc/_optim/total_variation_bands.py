@@ -6,7 +6,6 @@ up. Every entry goes through the same arithmetic as it would in steps over the w
 """
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -38,20 +37,19 @@ class Bands:
     ) -> None:
         """Take a step for each row of the schedule, in place."""
         arrays = map(self._as_lines, (data, answer, ahead, np.empty_like(data)))
-        run = partial(dual_ascent_steps, *arrays, schedule, self._shape, self._isotropic)
+        arguments = (*arrays, schedule, self._shape, self._isotropic)
+        work = _WORK_PER_ENTRY * data.size * len(schedule)
         for ranges in self._rounds:
             samples = np.repeat(np.arange(len(data)), len(ranges))
             bands = np.column_stack([samples, np.tile(ranges, (len(data), 1))])
-            self._pool.map(run, self._pool.share(bands, _WORK_PER_ENTRY * data.size))
+            self._pool.deal(dual_ascent_steps, bands, work, *arguments)
 
     def certificate(self, data: np.ndarray, answer: np.ndarray) -> np.ndarray:
         """Return the samples' objectives and their duality gaps, as two rows."""
         sums = np.zeros((2, len(data), len(self._line_edges) - 1))
         problem = (self._as_lines(data), self._as_lines(answer), self._shape, self._isotropic)
-        self._pool.map(
-            partial(certificate_sums, *problem, self._line_edges, sums),
-            self._pool.share(np.arange(sums[0].size), _WORK_PER_ENTRY * data.size),
-        )
+        cells, work = np.arange(sums[0].size), 2 * _WORK_PER_ENTRY * data.size
+        self._pool.deal(certificate_sums, cells, work, *problem, self._line_edges, sums)
         return sums.sum(axis=2)
 
     def _as_lines(self, array: np.ndarray) -> np.ndarray:

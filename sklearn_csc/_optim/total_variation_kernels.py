@@ -7,6 +7,7 @@ from .._runtime.jit import inline, kernel
 
 @kernel
 def dual_ascent_steps(
+    bands: np.ndarray,
     data: np.ndarray,
     answer: np.ndarray,
     ahead: np.ndarray,
@@ -14,7 +15,6 @@ def dual_ascent_steps(
     schedule: np.ndarray,
     shape: np.ndarray,
     isotropic: bool,
-    bands: np.ndarray,
 ) -> None:
     """Update in place the average signal and the dual in ``answer``, and its extrapolation.
 
@@ -48,13 +48,13 @@ def dual_ascent_steps(
 
 @kernel
 def certificate_sums(
+    cells: np.ndarray,
     data: np.ndarray,
     answer: np.ndarray,
     shape: np.ndarray,
     isotropic: bool,
     edges: np.ndarray,
     sums: np.ndarray,
-    cells: np.ndarray,
 ) -> None:
     """Add the objective and the duality gap of some cells to ``sums``.
 

@@ -20,6 +20,8 @@ Result = TypeVar("Result")
 _TASK_WORK = 5e6
 _LEAST_SHARED_WORK = 4e6
 """About a millisecond. On a virtual machine, to wake a thread can take half of that."""
+_LEAST_ROUND_WORK = 5e5
+"""The same for a pool whose helpers have started, and are woken round after round."""
 
 _failures: ContextVar[tuple[list[BaseException], ...]] = ContextVar("failures", default=())
 """What has gone wrong in each round of tasks that the running code is a part of."""
@@ -59,16 +61,14 @@ class ThreadPool:
         Handing work over is slow, so tasks are few; but short enough to end together.
         """
         each = math.ceil(multiply_adds / _TASK_WORK / self.n_threads)
-        n_tasks = min(
-            len(items), each * self.n_threads if multiply_adds > _LEAST_SHARED_WORK else 1
-        )
+        n_tasks = min(len(items), each * self.n_threads if self._pays(multiply_adds) else 1)
         return [items[first::n_tasks].copy() for first in range(n_tasks)]
 
     def deal(
         self, kernel: Callable[..., Any], items: np.ndarray, multiply_adds: float, *arguments: Any
     ) -> None:
         """Call ``kernel(some_items, *arguments)`` on each task that `share` makes."""
-        if multiply_adds > _LEAST_SHARED_WORK:
+        if self._pays(multiply_adds):
             self.map(lambda some: kernel(some, *arguments), self.share(items, multiply_adds))
         else:
             check_cancelled()
@@ -93,6 +93,9 @@ class ThreadPool:
         else:
             drain()
         return results
+
+    def _pays(self, multiply_adds: float) -> bool:
+        return multiply_adds > (_LEAST_ROUND_WORK if self._helpers else _LEAST_SHARED_WORK)
 
     def _run_together(self, work: Callable[[], None], n_helpers: int) -> None:
         failures: list[BaseException] = []

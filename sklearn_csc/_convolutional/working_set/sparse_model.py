@@ -157,11 +157,8 @@ class SparseModel:
             1 if weights is None else weights
         )
 
-    def share(self, pool: ThreadPool, cells: np.ndarray) -> list[np.ndarray]:
-        """Deal cells out into tasks that visit each of their entries once."""
-        return pool.share(cells, self._work(cells))
-
     def _work(self, cells: np.ndarray) -> float:
+        """Return the multiply-adds of one visit to each entry of some cells."""
         return len(self.entries.value) * self.atom_size * len(cells) / len(self.tiles.cells)
 
     def atom_correlation(self, pool: ThreadPool) -> np.ndarray:

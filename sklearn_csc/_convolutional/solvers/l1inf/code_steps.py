@@ -28,6 +28,8 @@ _RESTLESS = 3.0
 as much as the mean are swept more than once."""
 _ZEROS_EVERY = 3
 """Zeros seldom move, so most steps pass over them."""
+_WORK_PER_STEP = 6
+"""In single passes over the coefficients: a few sweeps, which both read and write."""
 _NEWTON_STEPS = 3
 
 
@@ -65,7 +67,8 @@ class SparseSteps(ActiveSet):
         self._n_moving = self.entries.stop - self.entries.start
         cells = self.tiles.cells.reshape(self._running.shape)[self._running[:, 0]]
         parities = range(min(2, self.tiles.count))
-        self._rounds = [self.share(pool, cells[:, parity::2].flatten()) for parity in parities]
+        halves = (cells[:, parity::2].flatten() for parity in parities)
+        self._rounds = [pool.share(half, _WORK_PER_STEP * self._work(half)) for half in halves]
         maps = np.zeros((2, n_samples, layout.n_positions), layout.dtype)
         state = (self.tiles.count, self.residuals, self.weights, self.entries, self.packed)
         cells = np.flatnonzero(self._running)

@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from ...._runtime.jit import lean_helper, lean_kernel
-from .patches import Atoms, Entries, dot, place, weighted_energy, weighted_place, wrapped_dot
+from .patches import (
+    Atoms,
+    Entries,
+    add_atom,
+    correlate,
+    weighted_energy,
+)
 from .scan import Thresholds
 
 SLOT = np.dtype(
@@ -27,13 +33,6 @@ SLOT = np.dtype(
 
 _STRANDS = 16
 _OVER_RELAXATION = 1.3
-
-
-@lean_helper
-def _correlation(residual: np.ndarray, at: int, kind: int, first: int, atoms: Atoms) -> float:
-    if kind:
-        return wrapped_dot(residual, at, kind, atoms, first, None)
-    return np.float64(dot(residual, at, atoms, first, None))
 
 
 @lean_kernel
@@ -70,7 +69,7 @@ def measure(
             slot.entry, slot.position, slot.atom, slot.kind = entry, position, atom, kind
             slot.cost, slot.step = cost, _OVER_RELAXATION / energy if energy > 0 else 0.0
             group_norms[sample, position] += cost * abs(entries.value[entry])
-            ratio = _correlation(residual, at, kind, first, atoms) / cost
+            ratio = correlate(residual, at, kind, atoms, first, None) / cost
             ratio = ratio if thresholds.positive else abs(ratio)
             correlations[sample, position] = max(correlations[sample, position], ratio)
             entry += stride  # Consecutive updates touch distant patches.
@@ -131,17 +130,14 @@ def sweep(
             at, first, kind = atoms.base + slot.position, slot.atom * size_of_atom, slot.kind
             old, shrinkage = values[entry], slot.step * rho * cost
             others, damping = excess[position] - cost * abs(old), 1 / (1 + shrinkage * cost)
-            free = old + slot.step * _correlation(residual, at, np.int64(kind), first, atoms)
+            free = old + slot.step * correlate(residual, at, np.int64(kind), atoms, first, None)
             reach = free if positive else abs(free)
             size = max(0.0, min(reach, (reach - shrinkage * others) * damping))
             if size == 0 and old == 0:
                 continue
             new = math.copysign(size, free)
             values[entry], excess[position] = new, others + cost * size
-            if kind:
-                weighted_place(residual, weight, at, np.int64(kind), atoms, first, old - new)
-            else:
-                place(residual, at, atoms, first, old - new)
+            add_atom(residual, weight, at, np.int64(kind), atoms, first, old - new)
             if is_first:
                 slot.move = (new - old) ** 2 / slot.step
                 moves += slot.move
