@@ -47,7 +47,7 @@ SMALL_ALPHAS = [
     ("camera", 256, "8x8x32", 0.002, "rho 100 alpha"),
     ("camera", 256, "8x8x32", 0.0005, "rho 200 alpha"),
 ]
-SPEECH = [(32, 512, "rho 100 alpha"), (64, 2048, "rho 100 alpha")]  # Tuned on the first.
+SPEECH = [(32, 512, "rho 100 alpha"), (64, 2048, "rho 200 alpha")]
 SETTINGS = ["auto rho", *(f"rho {factor} alpha" for factor in (100, 50, 200, 25, 400)), "fista"]
 
 

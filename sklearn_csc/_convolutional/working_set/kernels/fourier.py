@@ -3,6 +3,7 @@
 Element ``k`` of a transform is two vectors of a flat array, its real and its imaginary part.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...._runtime.jit import lean_helper, lean_kernel
 from ...._runtime.vectors import add, load, multiply, multiply_add, spread, store, subtract
 
 
+@cache
 def transform_tables(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Return where `transform` wants each input, and its roots of unity, for a power of two."""
     order = np.arange(size).reshape((2,) * (size.bit_length() - 1)).T.ravel()
