@@ -58,8 +58,7 @@ class SparseModel:
         self.layout, self.tiles = arrange(signals.shape, folded_shape, boundary, signals.dtype)
         layout = self.layout
         padded, self.residuals = layout.new_buffers(len(signals)), layout.new_buffers(len(signals))
-        self.signals = layout.interior(padded)
-        self.signals[...] = self.loss.centre(signals, data_weights)
+        layout.interior(padded)[...] = self.loss.centre(signals, data_weights)
         self.weights = layout.new_buffers(len(signals) if self.weighted else 1)
         layout.interior(self.weights)[...] = data_weights if self.weighted else 1
         self.data = Data(
@@ -73,6 +72,11 @@ class SparseModel:
             self.atom_size = int(self.supports.sum()) // len(atoms)
         self.set_atoms(atoms)
         self.set_codes(codes)
+
+    @property
+    def signals(self) -> np.ndarray:
+        """A view, made anew so that it still is one after a model has travelled to a worker."""
+        return self.layout.interior(self.data.signals)
 
     def set_atoms(self, atoms: np.ndarray) -> None:
         """Replace the atoms. The residuals are out of date until `refresh`."""
@@ -90,7 +94,7 @@ class SparseModel:
             return
         atom, index = np.divmod(codes.indices.astype(np.int64), math.prod(layout.code_lengths))
         position = layout.positions(index)
-        offsets = np.arange(len(self.signals)) * layout.n_positions
+        offsets = np.arange(len(self.residuals)) * layout.n_positions
         key = np.repeat(offsets, np.diff(codes.indptr)) + position
         order = np.argsort(key, kind="stable")
         bounds = np.searchsorted(key[order], offsets[:, None] + self.tiles.edges)
@@ -114,7 +118,7 @@ class SparseModel:
         """Return the codes as flat CSR rows."""
         layout, count = self.layout, int(np.count_nonzero(self.entries.value))
         code_shape = (len(self.atoms), *layout.code_lengths)
-        shape = (len(self.signals), math.prod(code_shape))
+        shape = (len(self.residuals), math.prod(code_shape))
         values, columns, starts = rows = (
             np.empty(count),
             np.empty(count, np.int64),
