@@ -115,7 +115,7 @@ class _Splitting:
         return self.data.signals - self.convolution.apply(scaled / self.costs)
 
     def _least_squares(self, state: _State) -> np.ndarray:
-        data, shape, pull = self.data, state.scaled.shape, state.rho * self.coverage
+        data, shape, stiffness = self.data, state.scaled.shape, state.rho * self.coverage
 
         def back_project(residuals: np.ndarray) -> np.ndarray:
             return (
@@ -125,12 +125,12 @@ class _Splitting:
 
         def apply(row: np.ndarray) -> np.ndarray:
             move = row.reshape(shape)
-            image = back_project(self.convolution.apply(move / self.costs)) + pull * move
+            image = back_project(self.convolution.apply(move / self.costs)) + stiffness * move
             return image.reshape(1, -1)
 
         anchor = state.rho * add_stripes(state.copies - state.duals, self.stripes)
-        downhill = back_project(self._residuals(state.scaled)) + anchor - pull * state.scaled
-        diagonal = np.broadcast_to(self.curvature + pull, shape).reshape(1, -1)
+        downhill = back_project(self._residuals(state.scaled)) + anchor - stiffness * state.scaled
+        diagonal = np.broadcast_to(self.curvature + stiffness, shape).reshape(1, -1)
         move, _ = conjugate_gradients(
             apply, lambda row: divide(row, diagonal), downhill.reshape(1, -1), 0.05, 50
         )
