@@ -182,27 +182,6 @@ def searches(args):
         print_row(outer, inner, timed(lambda search=search: search.fit(X), repeats=3)[1])
 
 
-def correlation(args):
-    X = photograph("camera", 512)[None]
-    square = np.random.default_rng(0).random((2000, 2000), np.float32)
-    print_header(
-        "atoms", "fit, which is one pass (1e9 multiply-adds/s)", "matrix product", "fraction"
-    )
-    for name in ("8x8x32", "8x8x96", "12x12x72"):
-        coder = csc.ConvolutionalSparseCoder(sporco_dictionary(name), boundary="circular").fit(X)
-        with threadpool_limits(1):
-            pairs = [
-                (timed(lambda c=coder: c.fit(X))[1], timed(lambda: square @ square)[1])
-                for _ in range(5)
-            ]
-        rates = (
-            np.array([X.size * coder.components_.size, len(square) ** 3])
-            / np.min(pairs, axis=0)
-            / 1e9
-        )
-        print_row(name, *rates, rates[0] / rates[1])
-
-
 def cluster(args):
     import psutil
     from distributed import Client, LocalCluster
@@ -240,7 +219,7 @@ def cluster(args):
 
 
 if __name__ == "__main__":
-    tasks = {"growth": growth, "searches": searches, "correlation": correlation, "cluster": cluster}
+    tasks = {"growth": growth, "searches": searches, "cluster": cluster}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=tasks)
     parser.add_argument("--only", nargs="*", default=[""], help="jobs whose names hold such a text")

@@ -52,7 +52,7 @@ def learn_ours(X, atoms):
 
 def image(height, width, n_samples=1):
     """Return mosaics of high-passed photographs, and SPORCO's 64 atoms of 8x8."""
-    from problems import photograph, sporco_dictionary
+    from benchmarks.convolutional.problems import photograph, sporco_dictionary
 
     mosaic = np.tile(np.hstack([photograph(name, 512) for name in ("camera", "astronaut")]), (9, 5))
     corners = np.random.default_rng(0).integers(512, size=(n_samples, 2)) * (n_samples > 1)

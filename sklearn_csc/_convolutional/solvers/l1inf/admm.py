@@ -111,9 +111,8 @@ class _Splitting:
         """
         stripes, coupling, xp = self.stripes, self.coupling, self.coupling.xp
         multipliers = coupling.multipliers
-        weights = stripes.spread(multipliers) + _on_maps(
-            _LENIENCY * self._weight * gap, multipliers
-        )
+        slack = _on_maps(_LENIENCY * self._weight * gap, multipliers)
+        weights = stripes.spread(multipliers) + slack
         terms = self.steps.measure(weights)
         terms = terms._replace(correlations=xp.maximum(terms.correlations, weights))
         sums = stripes.sums(terms.group_norms)
