@@ -12,7 +12,7 @@ TABLES = [
     ("convolutional.coding_images", "small"),
     ("convolutional.coding_images", "speech"),
     ("convolutional.coding_signals",),
-    ("convolutional.learning_speed", "images"),
+    ("convolutional.learning_speed", "images", "--tune"),
     ("convolutional.learning_speed", "signals"),
 ]
 
