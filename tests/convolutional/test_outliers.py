@@ -9,6 +9,7 @@ import skimage.data
 from sklearn.datasets import load_digits
 
 from sklearn_csc import ConvDictionaryLearning, ConvolutionalOMP
+from sklearn_csc._convolutional.estimators import diagnosis
 from sklearn_csc._runtime.arrays import to_host
 from sklearn_csc.datasets import make_convolutional_signals
 from sklearn_csc.preprocessing import HighPassFilter
@@ -137,6 +138,16 @@ def test_artefacts_that_capture_the_fit_are_warned_of_and_can_be_found(kind):
     with pytest.warns(UserWarning, match="captured atom.*contamination='auto'"):
         model = learner(contamination=0, max_iter=10, tol=0).fit(data)
     assert model.find_outliers(data)[data != CLEAN].all()
+
+
+def test_mini_batches_examine_a_part_of_large_data_that_holds_its_loudest_sample(monkeypatch):
+    monkeypatch.setattr(diagnosis, "_MOST_CHECKED", CLEAN.size // 3)
+    data = CLEAN.copy()
+    data[1, 500] += 200
+    checked = diagnosis.spot_check(data[:, None])[:, 0]
+    np.testing.assert_array_equal(checked, data[sorted({1, *range(0, len(data), 3)})])
+    with pytest.warns(UserWarning, match="1 loud stretch.*contamination='auto'"):
+        learner(contamination=0, batch_size=4, max_iter=2, tol=0).fit(data)
 
 
 def test_an_artefact_that_sets_alpha_is_warned_of():

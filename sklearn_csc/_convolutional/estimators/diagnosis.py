@@ -5,11 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._optim.stopping import take_samples
 from ..._runtime.arrays import Array, divide, to_host
+from ..._runtime.memory import batches
 from ..learning.online import TrainingWindows
 from ..learning.outliers import excursions, flatness, noise_ceiling
 from .screening import Explain, Screen
 
+_MOST_CHECKED = 2**22
+"""Entries that mini-batch learning examines, so that its memory does not grow with the data."""
 _FAR_BEYOND = 1.25
 """The loudest stretch must exceed the limit by this factor."""
 _CAPTURED = 0.5
@@ -19,6 +23,19 @@ _RAISED_ALPHA = 2.0
 _FEWEST_POINTS = 24
 _BASELINE_IN_ATOMS, _MOST_WINDOWS = 4, 128
 _FLAT_SHARE, _BASELINE_SHARE = 0.2, 0.3
+
+
+def spot_check(signals: Array) -> Array:
+    """Return the sample with the largest entry and an even spread of others, if there are many."""
+    n_samples, size = signals.shape[0], math.prod(signals.shape[1:])
+    if n_samples * size <= _MOST_CHECKED:
+        return signals
+    peaks = [
+        np.fmax.reduce(np.abs(to_host(signals[rows, ...])).reshape(-1, size), axis=1, initial=0)
+        for rows in batches(n_samples, size, budget=_MOST_CHECKED)
+    ]
+    spread = np.arange(0, n_samples, -(-n_samples * size // _MOST_CHECKED))
+    return take_samples(signals, np.union1d(spread, np.concatenate(peaks).argmax()))
 
 
 def captured_by_artefacts(
@@ -51,7 +68,7 @@ def captured_by_artefacts(
         return None
     count = len(excursions(1.0 * loud, 0.5).peaks)
     return (
-        f"{count} loud stretch{'es' * (count > 1)}, {100 * loud.mean():.2g}% of X, "
+        f"{count} loud stretch{'es' * (count > 1)}, {100 * loud.mean():.2g}% of the data examined, "
         f"{'have' if count > 1 else 'has'} {' and '.join(harms)}. If that is an artefact, pass "
         "contamination='auto' to leave it out; find_outliers(X) shows where it is."
     )

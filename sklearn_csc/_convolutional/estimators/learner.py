@@ -37,7 +37,7 @@ from ..objective.problems import Problem
 from ..solvers.solver import Solver
 from .atom_shapes import as_dictionary, unless_equal
 from .base import ConvolutionalEstimator
-from .diagnosis import captured_by_artefacts, captured_by_baseline
+from .diagnosis import captured_by_artefacts, captured_by_baseline, spot_check
 from .docstrings import with_shared_docs
 from .fixed_dictionary import FixedDictionaryCoder
 from .learner_start import Start, check_atom_shape, given_start, start_from_data
@@ -189,7 +189,9 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
                 80.0 * math.prod(signals.shape), "Learning from all of X at once", "Set batch_size."
             )
         learn = partial(self._learn, data, start, check_rng(self.random_state))
-        screen, limits = Screen(signals, start.shape, self.contamination, self.n_jobs), None
+        only_warns = self.contamination == 0 and self.batch_size is not None
+        screened = spot_check(signals) if only_warns else signals
+        screen, limits = Screen(screened, start.shape, self.contamination, self.n_jobs), None
         if self.contamination == 0:
             converged = learn(signals)
         else:
@@ -347,8 +349,9 @@ class ConvDictionaryLearning(ConvolutionalEstimator):
         return as_dictionary(self.components_, self.atom_shapes_, self.channel_axis)
 
     def _fit_coder(self, data: Array, signals: Array) -> FixedDictionaryCoder:
-        """Fit a coder to the atoms and to signals, which are ``data`` less any outliers."""
-        kept = namespace(signals).reshape(channels_back(signals, self.channel_axis), data.shape)
+        """Fit a coder to the atoms and to signals, which are samples of ``data`` less outliers."""
+        shape = (signals.shape[0], *data.shape[1:])
+        kept = namespace(signals).reshape(channels_back(signals, self.channel_axis), shape)
         coder = configure_coder(self).set_params(dictionary=self._dictionary(), allow_nan=True)
         coder.fit(like(kept, data)).allow_nan = self.allow_nan
         return coder
