@@ -12,7 +12,7 @@ from ._convolutional.estimators.patch_coder import PatchConstrainedCoder
 from ._convolutional.estimators.sparse_coder import ConvolutionalSparseCoder
 from ._cosparse.estimator import CosparseRecovery, CosparseResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BlockLasso",

@@ -27,8 +27,8 @@ CLASSES = {
 }
 
 
-def records(pattern):
-    paths = sorted(FOLDER.glob(f"*/{pattern}.pickle"))
+def records(pattern, release="*"):
+    paths = sorted(FOLDER.glob(f"{release}/{pattern}.pickle"))
     assert paths
     return pytest.mark.parametrize(
         "path", paths, ids=lambda path: f"{path.parent.name}-{path.stem}"
@@ -101,7 +101,7 @@ def test_a_stored_learner_goes_on_from_its_atoms(path, method):
     assert not np.array_equal(before, model.components_)
 
 
-@records("estimator_learner*")
+@records("estimator_learner*", release="0.1.0")
 def test_a_stored_learner_does_not_know_its_explained_variance_until_it_trains(path):
     model, (data,), _ = load(path).values()
     assert np.isnan(model.explained_variance_ratio_).all()
@@ -125,9 +125,10 @@ def test_stored_results_open(path):
         assert repr(result) == repr(pickle.loads(pickle.dumps(result)))
 
 
-def test_every_class_of_the_first_release_is_stored():
-    paths = FOLDER.glob("0.1.0/[eo]*.pickle")
-    assert len({type(load(path)["model"]) for path in paths} & set(CLASSES.values())) == 9 + 6
+@pytest.mark.parametrize(("release", "n_classes"), [("0.1.0", 9 + 6), ("0.2.0", 10 + 8)])
+def test_every_estimator_and_operator_of_a_release_is_stored(release, n_classes):
+    stored_classes = {type(load(path)["model"]) for path in FOLDER.glob(f"{release}/[eo]*.pickle")}
+    assert len(stored_classes & set(CLASSES.values())) == n_classes
 
 
 def restored(model, state):

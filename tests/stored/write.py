@@ -50,6 +50,18 @@ def convolutional_models():
     yield "learner_partial_fit", learner().partial_fit(X).partial_fit(X[::-1]), X
     yield "learner_nested_omp", learner(coder=csc.ConvolutionalOMP(n_nonzero_coefs=4)), X
     yield "learner_rank_one", learner((2, 2), rank1=True, channel_axis=-1), colour
+    sizes = [atoms[0], atoms[1, :3]]
+    robust = {"loss": "huber", "l1_ratio": 0.8, "fit_intercept": True, "tol": 1e-8}
+    yield "coder_robust", csc.ConvolutionalSparseCoder(sizes, **robust), X + 1
+    yield "coder_bounded", coder(max_error=0.05, tol=1e-6), X
+    weights = {"stripe_weights": np.hanning(17)[1:-1] * 2, "data_weight": 1.0, "tol": 1e-4}
+    yield "patch_coder_weights", csc.PatchConstrainedCoder(patch_error=0.05, **weights), X
+    yield "learner_sizes", learner([(3,), (5,)]), X
+    yield "learner_contamination", learner(contamination=0.1), X
+    yield "features", csc.ConvolutionalFeatures(4, random_state=0), X
+    features = csc.ConvolutionalFeatures(4, channel_axis=-1, allow_nan=True, random_state=0)
+    yield "features_images", features, np.where(colour > 2, np.nan, colour)
+    yield "high_pass_axes", HighPassFilter((0, 2.0), channel_axis=-1), colour
     yield "high_pass", HighPassFilter(2.0, allow_nan=True), gappy
     yield "contrast", LocalContrastNormalizer(channel_axis=-1), colour
     yield "pipeline", make_pipeline(HighPassFilter(), learner(pooling="max")), X
@@ -68,6 +80,13 @@ def cosparse_models():
     yield "cosparse_wavelet", csc.CosparseRecovery(analysis=wavelet, alpha=0.1), noisy
     sparse = scipy.sparse.csr_array(matrix)
     yield "cosparse_sparse", csc.CosparseRecovery(sparse, solver="reweighted"), steps @ matrix.T
+    blur = operators.Blur([0.2, 0.6, 0.2], 12)
+    yield "cosparse_auto", csc.CosparseRecovery(blur, alpha="auto", tol=1e-6), (blur @ noisy.T).T
+    coils = operators.MultiCoilFourier(
+        np.arange(12) < 7, np.exp(np.outer([1j, -2j], np.arange(12)))
+    )
+    scan = csc.CosparseRecovery(coils, alpha=0.01, complex_signal=True, tol=1e-6)
+    yield "cosparse_coils", scan, (coils @ (1j * steps.T)).T
 
 
 def block_models():
@@ -83,6 +102,14 @@ def block_models():
 
     yield "block_lasso", csc.BlockLasso(matrix, n_vectors=2, block_size=2, tol=1e-10), X[:4]
     yield "block_lasso_identity", csc.BlockLasso(block_size=3, tol=1e-10), X[:4, :, 0]
+    uneven = csc.BlockLasso(matrix, n_vectors=2, block_size=[3, 5], debias=True, tol=1e-10)
+    yield "block_lasso_uneven", uneven, X[:4]
+    yield (
+        "block_lasso_complex",
+        csc.BlockLasso(1j * matrix, n_vectors=2, complex_signal=True, tol=1e-10),
+        X[:4] * (1 + 2j),
+    )
+    yield "unfolded_complex", network(1j * matrix, complex_signal=True), 1j * X, y + 0j
     for variant in ("analytic", "amp", "coupled", "coupled_untied", "tied", "untied"):
         yield f"unfolded_{variant}", network(variant=variant), X, y
     yield "unfolded_learned", network(shrinkage="learned", debias=True), X, y
@@ -98,6 +125,9 @@ def linear_operators():
     yield "differences", operators.FiniteDifference((3, 2), boundary="circular")
     yield "graph", operators.GraphDifference([[0, 1], [1, 3]], weights=[1.0, 2.0])
     yield "fourier", operators.PartialFourier([[1, 0, 1], [0, 1, 1]])
+    yield "blur", operators.Blur([[1.0, 2.0, 1.0]], (2, 4))
+    yield "coils", operators.MultiCoilFourier([1, 0, 1], [[1, 1j, 2], [1, -1, 0.5j]])
+    yield "differences_spaced", operators.FiniteDifference((3, 2), spacing=(1.0, 0.5))
     yield "wavelet", operators.UndecimatedWavelet((4, 3), "db2", approximation=True)
 
 
@@ -120,7 +150,8 @@ def records():
         for estimator in (csc.ConvolutionalSparseCoder(), csc.CosparseRecovery(), csc.BlockLasso())
     ]
     report = guarantees.recovery_report(atoms, codes.reshape(len(atoms), -1))
-    yield "results", {type(result).__name__: result for result in (*results, report)}
+    events = csc.ConvolutionalSparseCoder(atoms).fit(X).find_events(X)
+    yield "results", {type(result).__name__: result for result in (*results, report, events)}
 
 
 if __name__ == "__main__":
