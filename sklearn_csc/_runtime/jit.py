@@ -9,6 +9,7 @@ from importlib.util import resolve_name
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 _njit: Any = numba.njit  # Its type stubs omit the options that begin with `_` or `no_`.
 
@@ -45,6 +46,13 @@ def lean_helper(function: Callable[..., Any]) -> Any:
     return _njit(
         forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS
     )(function)
+
+
+def release_compiler() -> None:
+    """Give up Numba's lock, which a thread keeps if Ctrl-C strikes just as it has got it."""
+    lock: Any = global_compiler_lock
+    while lock.is_locked():
+        lock.release()
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:

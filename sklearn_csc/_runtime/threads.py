@@ -14,6 +14,7 @@ import numpy as np
 from sklearn import get_config, set_config
 
 from .blas import single_threaded_blas
+from .jit import release_compiler
 
 Result = TypeVar("Result")
 
@@ -110,6 +111,8 @@ class ThreadPool:
         try:
             jobs = [self._submit(guarded, index) for index in range(n_helpers)]
             guarded()
+            if failures:  # A helper may be waiting to compile.
+                release_compiler()
             for job in jobs:
                 while not (job.cancel() or job.done()):
                     # A wait with no timeout would be deaf to Ctrl-C on Windows and in notebooks.

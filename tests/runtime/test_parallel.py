@@ -14,6 +14,7 @@ import joblib
 import numpy as np
 import pytest
 import threadpoolctl
+from numba.core.compiler_lock import global_compiler_lock
 from sklearn import config_context, get_config
 
 import sklearn_csc
@@ -79,6 +80,24 @@ def test_a_failure_ends_the_other_tasks_and_is_the_error_raised():
 
     with pytest.raises(KeyError, match="False"), ThreadPool(2) as pool:
         pool.map(task, range(2))
+
+
+def test_ctrl_c_while_waiting_to_compile_leaves_no_helper_stuck():
+    caller, both, compiled = threading.current_thread(), threading.Barrier(2, timeout=30), []
+
+    def task(_):
+        if threading.current_thread() is caller:
+            global_compiler_lock.acquire()
+            both.wait()
+            raise KeyboardInterrupt
+        both.wait()
+        if global_compiler_lock._lock.acquire(timeout=10):
+            global_compiler_lock._lock.release()
+            compiled.append(True)
+
+    with pytest.raises(KeyboardInterrupt), ThreadPool(2) as pool:
+        pool.map(task, range(2))
+    assert compiled
 
 
 @pytest.fixture
