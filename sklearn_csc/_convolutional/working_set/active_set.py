@@ -18,6 +18,8 @@ from .sparse_model import SparseModel
 _SIEVE_WORK = 5
 """That of listing a position or an entry, in multiply-adds of a coordinate update."""
 _THIN_PROPOSALS_PER_ATOM_LENGTH = 8
+_TIE = {4: 2e-6, 8: 4e-15}
+"""A fresh update leaves a ratio of just one, where rounding must not decide what is proposed."""
 
 
 class ActiveSet(SparseModel):
@@ -40,6 +42,7 @@ class ActiveSet(SparseModel):
         alpha, l1_ratio = float(alphas.max()), problem.penalty.l1_ratio
         self._alphas = alphas / alpha
         """Each sample's alpha over the largest, which the thresholds include."""
+        self._entry_levels = self._alphas * (1 + _TIE[layout.dtype.itemsize])
         per_atom = np.full(len(problem.atoms), alpha * l1_ratio)
         inverse_weights = np.empty((1, 1, 0), layout.dtype)
         if (weights := problem.penalty.weights) is not None:
@@ -80,7 +83,7 @@ class ActiveSet(SparseModel):
         """
         layout, findings, cells = self.layout, self._findings, _cells(chosen)
         spacing = max(1, layout.atom_shape[-1] // _THIN_PROPOSALS_PER_ATOM_LENGTH) if thin else 1
-        sieve = Sieve(layout.kinds, spacing, levels * self._alphas, share)
+        sieve = Sieve(layout.kinds, spacing, levels * self._entry_levels, share)
         gradients = self.gradients()
         layout.set_halo(gradients, wrapped=True)
         if self._scanner is None:
