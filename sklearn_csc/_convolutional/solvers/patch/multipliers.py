@@ -27,6 +27,8 @@ from .duality_gap import FIRST_MARGIN, PatchTerms, dual_bound, gap_if_feasible
 _FIRST_THRESHOLD = 3.0
 """The first lasso's alpha, in units of the allowed root mean squared error."""
 _RATE, _MOMENTUM = 0.5, 0.8
+_STEADY_STEPS, _BRAKE = 30, 0.75
+"""Momentum can keep multipliers cycling, so it fades with time, and where it has overshot."""
 _LOG_RANGE = 14.0
 """How far a multiplier may move from its start, either way."""
 _SWEEPS, _GOAL = 5, 1e-4
@@ -155,7 +157,9 @@ class _Ascent:
         aims = self._limits * per_sample((1 - margin).astype(self._errors.dtype), self._errors)
         pressure = np.log(np.clip(divide(self._errors, aims), 1 / math.e, math.e))
         momentum = min(_MOMENTUM, self._n_steps / (self._n_steps + 4))
-        self._velocity = np.clip(momentum * self._velocity + _RATE * pressure, -1, 1)
+        kept = momentum * min(1.0, _STEADY_STEPS / (self._n_steps + 1)) ** 0.25 * self._velocity
+        kept[pressure * kept < 0] *= _BRAKE
+        self._velocity = np.clip(kept + _RATE * pressure, -1, 1)
         self._logs = np.clip(self._logs + self._velocity, -_LOG_RANGE, _LOG_RANGE)
         self._n_steps += 1
         self._reweigh()
