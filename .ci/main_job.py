@@ -48,7 +48,7 @@ def code_an_image_with_the_packaged_dictionary():
 
 
 def restore_a_noisy_image():
-    image = datasets.shepp_logan_phantom(32)
+    image = datasets.shepp_logan_phantom(128)  # A small one's skull is lone pixels, like salt.
     noisy = image + 0.1 * np.random.default_rng(0).normal(size=image.shape)
     assert relative_error(restoration.denoise(noisy, 0.1), image) < relative_error(noisy, image)
 
