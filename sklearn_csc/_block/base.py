@@ -9,7 +9,7 @@ from .._base.arguments import check_flag, check_number, check_verbose
 from .._base.estimator import Estimator
 from .._runtime.arrays import Array, complex_dtype, like, namespace
 from .._runtime.memory import require_memory
-from .._runtime.tasks import n_workers
+from .._runtime.tasks import check_n_jobs
 from ..operators._adjoint_check import check_adjoint
 from ..operators._linear_map import Operator, check_operator, place_operator
 from ..operators._structured import as_map
@@ -57,7 +57,7 @@ class BlockEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
         check_flag("complex_signal", self.complex_signal)
         check_number("n_vectors", self.n_vectors, at_least=1, integer=True)
         check_verbose(self.verbose)
-        n_workers(self.n_jobs)
+        check_n_jobs(self.n_jobs)
 
     def _check_block_size(self) -> BlockSize:
         check_number("block_size", self.block_size, at_least=1, integer=True)

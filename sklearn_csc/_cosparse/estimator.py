@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base.arguments import check_alpha, check_flag, check_number, check_option, check_verbose
 from .._base.estimator import Estimator, atomic
 from .._runtime.arrays import Array, like, namespace, real_dtype, to_host
-from .._runtime.tasks import n_workers
+from .._runtime.tasks import check_n_jobs
 from ..operators import FiniteDifference
 from ..operators._adjoint_check import check_adjoint
 from ..operators._linear_map import LinearMap, check_operator, is_complex_operator, place_operator
@@ -325,7 +325,7 @@ class CosparseRecovery(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         check_number("transform_max_iter", self.transform_max_iter, integer=True, at_least=1)
         self._check_flags()
         check_verbose(self.verbose)
-        n_workers(self.n_jobs)
+        check_n_jobs(self.n_jobs)
         if self.isotropic and not isinstance(stacked(self.analysis_), FiniteDifference):
             raise ValueError(
                 f"isotropic=True conflicts with analysis, of type {type(self.analysis).__name__}. "

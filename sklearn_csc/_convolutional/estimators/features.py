@@ -16,7 +16,7 @@ from ..._base.estimator import Estimator, atomic, check_input_features
 from ..._optim.solution import Solution, Status, warn_unconverged
 from ..._runtime.arrays import Array, like, to_host
 from ..._runtime.memory import batches, require_memory
-from ..._runtime.tasks import map_tasks, n_workers, threads_per_task
+from ..._runtime.tasks import check_n_jobs, map_tasks, n_workers, threads_per_task
 from ..._runtime.threads import ThreadPool
 from ..learning.drawn_dictionaries import draw_dictionaries
 from ..model.units import Units, measure_units
@@ -258,7 +258,7 @@ class ConvolutionalFeatures(TransformerMixin, Estimator):
         check_number("locality", self.locality, at_least=0, at_most=1)
         check_flag("allow_nan", self.allow_nan)
         check_verbose(self.verbose)
-        n_workers(self.n_jobs)
+        check_n_jobs(self.n_jobs)
         any_size = method != "fit" and self._has_other_size(X)
         data = self._check_data(X, method, any_width=any_size, whole_shape=True)
         self._to_device(data[:1, ...])  # Only to refuse a device that is not there.
